@@ -1,0 +1,1 @@
+"""The backend for any library that follows the array API: the reference for every kernel."""

@@ -1,0 +1,93 @@
+"""Several targets side by side in vector registers.
+
+A kernel takes C-ordered ``(length, width)`` vectors and a tuple, `like`, whose length is
+the width. That fixes the width at compile time, so one read of the matrix serves every
+target with no inner loop. At width 1 a value is a plain float, and LLVM is left to
+vectorise along the line instead.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import models, register_model
+
+from .base import FAST_MATH, primitive
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Lanes{width}")
+
+
+def _model(manager: Any, kind: _Lanes) -> Any:
+    return models.PrimitiveModel(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+
+
+register_model(_Lanes)(_model)
+
+
+def _kind(like: Any) -> Any:
+    return types.float64 if len(like) == 1 else _Lanes(len(like))
+
+
+def _row(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
+    """Return a pointer to row ``args[1]`` of the array ``args[0]``."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, row, builder.extract_value(array.shape, 0), 0)
+    address = builder.gep(array.data, [builder.mul(row, row.type(getattr(kind, "width", 1)))])
+    return builder.bitcast(address, context.get_value_type(kind).as_pointer())
+
+
+def _widen(builder: Any, value: Any, wanted: Any) -> Any:
+    if value.type == wanted:
+        return value
+    word = ir.IntType(32)
+    first = builder.insert_element(wanted(None), value, word(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(word, wanted.count)(None))
+
+
+@primitive
+def zero(_: Any, like: Any) -> Any:
+    """Return zero in every lane."""
+    kind = _kind(like)
+    return kind(like), lambda context, *_: context.get_value_type(kind)(None)
+
+
+@primitive
+def load(_: Any, array: Any, row: Any, like: Any) -> Any:
+    """Return ``array[row]``."""
+    kind = _kind(like)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _row(context, builder, signature, args, kind)
+        return builder.load(address, align=8, typ=context.get_value_type(kind))
+
+    return kind(array, row, like), emit
+
+
+@primitive
+def save(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """Set ``array[row] = value``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _row(context, builder, signature, args, value), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, row, value), emit
+
+
+@primitive
+def fma(_: Any, a: Any, x: Any, y: Any) -> Any:
+    """Return ``a * x + y``, where a may be one float64 for all lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.fmul(_widen(builder, args[0], args[1].type), args[1], flags=FAST_MATH)
+        return builder.fadd(product, args[2], flags=FAST_MATH)
+
+    return x(a, x, y), emit

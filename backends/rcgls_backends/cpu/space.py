@@ -1,0 +1,154 @@
+"""NumPy vectors, with fused threaded updates and LAPACK's triangular routines."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ..array_api.space import Inverse, Space
+from ..protocol import Array, Host, Matrix
+from . import threads
+
+#: Up to this order, NumPy alone is as quick as SciPy and saves importing it.
+_SMALL_ORDER = 64
+_LONG_VECTOR = 8192
+_BATCH = 8
+_PIECE = 256
+
+
+class CpuSpace(Space):
+    """Host memory. With `compiled`, long vectors go through Numba kernels.
+
+    Between kernels this class keeps clear of threaded BLAS calls, whose idle threads
+    spin for milliseconds on the cores that the next kernel needs.
+    """
+
+    def __init__(self, compiled: bool = False) -> None:
+        super().__init__(np, "cpu", np.dtype(np.float64))
+        self.compiled = compiled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CpuSpace, (self.compiled,)
+
+    @cached_property
+    def threads(self) -> int:
+        return threads.thread_limit() if self.compiled else 1
+
+    def workers(self, entries: int) -> int:
+        """Return how many threads that much work can keep busy."""
+        return max(1, min(self.threads, entries // threads.GRAIN))
+
+    def matrix(self, host: Any) -> Matrix:
+        from .storage import store
+
+        return store(host)
+
+    def take(self, x: Array, indices: Host, axis: int = 0) -> Array:
+        # np.take would first copy the whole of an array that is not C-ordered.
+        return (
+            x.take(indices, axis) if x.flags.c_contiguous else x[(*[slice(None)] * axis, indices)]
+        )
+
+    def ratio(self, top: Array, bottom: Array) -> Array:
+        return np.divide(
+            top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0
+        )
+
+    def dot(self, x: Array, y: Array) -> Array:
+        return np.einsum("ij,ij->j", x, y)
+
+    def weigh(self, basis: Array, y: Array) -> Array:
+        return np.einsum("ih,ij->hj", basis, y) if basis.shape[1] == 1 else basis.T @ y
+
+    def dots(self, xs: Sequence[Array], y: Array) -> Array:
+        if not self._fuses(xs, y):
+            return np.array([self.dot(x, y) for x in xs])
+        from .kernels.vectors import dots
+
+        k = y.shape[1]
+        parts = self._fused(dots, xs, y, np.zeros((len(xs), k * -(-_PIECE // k))))
+        return sum(parts).reshape(len(xs), -1, k).sum(axis=1)  # type: ignore[attr-defined]
+
+    def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
+        if not self._fuses(xs, y):
+            return super().subtract(y, xs, amounts)
+        from .kernels.vectors import subtract
+
+        self._fused(subtract, xs, y, np.tile(amounts, -(-_PIECE // y.shape[1])))
+        return y
+
+    def _fuses(self, xs: Sequence[Host], y: Host) -> bool:
+        return (
+            self.compiled
+            and y.size >= _LONG_VECTOR
+            and len(xs) <= _BATCH
+            and all(x.flags.c_contiguous for x in (*xs, y))
+        )
+
+    def _fused(self, kernel: Any, xs: Sequence[Host], y: Host, table: Host) -> list[Host]:
+        """Run a vector kernel on shares of y, each with its own copy of `table`."""
+        # A tuple of fixed length, so that the kernel is compiled once.
+        flat = tuple(xs[min(h, len(xs) - 1)].reshape(-1) for h in range(_BATCH))
+        k = y.shape[1]
+
+        def task(span: tuple[int, int]) -> Host:
+            own = table.copy()
+            kernel(flat, len(xs), y.reshape(-1), k * span[0], k * span[1], own)
+            return own
+
+        workers = self.workers(y.size * len(xs) // 2)
+        return threads.run(task, threads.even_spans(len(y), workers), workers)
+
+    def gram(self, blocks: Iterable[Array]) -> Array:
+        blocks = iter(blocks)
+        first = next(blocks)
+        size = first.shape[1]
+        if size <= _SMALL_ORDER:
+            return super().gram(chain([first], blocks))
+        from scipy.linalg import get_blas_funcs
+
+        syrk = get_blas_funcs("syrk", dtype=first.dtype)
+        total = np.zeros((size, size), first.dtype, order="F")
+        for block in chain([first], blocks):
+            columns = abs(block.strides[0]) < abs(block.strides[1])
+            operand = block if columns else block.T
+            total = syrk(1.0, operand, beta=1.0, c=total, trans=int(columns), overwrite_c=True)
+        return total
+
+    def cholesky(self, gram: Array, shift: Array) -> Inverse | None:
+        if len(gram) <= _SMALL_ORDER:
+            return super().cholesky(gram, shift)
+        from scipy.linalg import get_lapack_funcs
+
+        upper = np.array(gram, order="F")
+        upper[np.diag_indices(len(gram))] += shift
+        potrf = get_lapack_funcs("potrf", dtype=gram.dtype)
+        upper, info = potrf(upper, overwrite_a=True, clean=False)
+        return self.invert(upper) if info == 0 and np.isfinite(upper.diagonal()).all() else None
+
+    def triangle(self, blocks: Sequence[Array]) -> Array:
+        return np.linalg.qr(np.concatenate(blocks), mode="r")
+
+    def invert(self, upper: Array) -> Inverse:
+        if len(upper) <= _SMALL_ORDER:
+            return super().invert(upper)
+        from scipy.linalg import get_blas_funcs
+
+        upper = np.asfortranarray(upper)
+        trsv, trsm = get_blas_funcs(("trsv", "trsm"), dtype=upper.dtype)
+
+        def solve(v: Host, transpose: int) -> Host:
+            # A float32 factor has little range, so each column is scaled to about 1.
+            size = np.ldexp(1.0, np.frexp(np.abs(v).max(axis=0))[1])
+            v = (v / size).astype(upper.dtype, copy=False)
+            if v.shape[1] == 1:
+                v = trsv(upper, v[:, 0], trans=transpose)[:, None]
+            else:
+                v = trsm(1.0, upper, v, trans_a=transpose)
+            return np.ascontiguousarray(v * size)
+
+        return Inverse(lambda v: solve(v, 0), lambda v: solve(v, 1))

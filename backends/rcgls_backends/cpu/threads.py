@@ -1,0 +1,66 @@
+"""Run kernels that release the GIL on a pool of Python threads.
+
+Numba's own parallel layers are not used: depending on which is installed, they abort when
+two Python threads enter at once, or after a fork.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
+
+#: Stored entries that a thread needs before waking it pays.
+GRAIN = 100_000
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Return this process's pool; a forked child, whose threads are gone, gets a new one."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="rcgls")
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_limit() -> int:
+    """Return the least of the CPU affinity and the OpenMP, BLAS and Numba thread limits."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        value = os.environ.get(name, "").split(",")[0].strip()
+        if value.isdigit():
+            limits.append(int(value))
+    limits += [library.num_threads or limits[0] for library in _blas().lib_controllers]
+    # Asking Numba would start its threads, so ask only if set_num_threads already has.
+    parallel = sys.modules.get("numba.np.ufunc.parallel")
+    if parallel is not None and getattr(parallel, "_is_initialized", False):
+        limits.append(parallel.get_num_threads())
+    return max(1, min(limits))
+
+
+def run(task: Callable[[_Item], _Value], items: Sequence[_Item], threads: int) -> list[_Value]:
+    """Return ``[task(item) for item in items]``, using this thread and `threads - 1` more."""
+    threads = min(threads, len(items))
+
+    def lane(first: int) -> list[_Value]:
+        return [task(item) for item in items[first::threads]]
+
+    others = [_pool(os.getpid()).submit(lane, first) for first in range(1, threads)]
+    lanes = [lane(0), *(future.result() for future in others)]
+    return [lanes[i % threads][i // threads] for i in range(len(items))]
+
+
+def even_spans(length: int, count: int) -> list[tuple[int, int]]:
+    """Cut ``range(length)`` into `count` nearly equal spans."""
+    return [(length * i // count, length * (i + 1) // count) for i in range(count)]

@@ -1,0 +1,48 @@
+"""Share the targets of a kernel call among threads, in the widths that are compiled."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..protocol import Host
+from .threads import even_spans
+
+_WIDTHS = (1, 4, 8, 12)
+
+
+class Tile(NamedTuple):
+    """A range of targets, padded with zeros to a compiled width."""
+
+    targets: slice
+    #: A tuple as long as the width; see `kernels.lanes`.
+    like: tuple[int, ...]
+
+    def zeros(self, length: int) -> Host:
+        return np.zeros((length, len(self.like)))
+
+    def pack(self, x: Host, copy: bool = False) -> Host:
+        """Return this tile's columns of x as the kernels want them."""
+        part = x[:, self.targets]
+        if part.shape[1] == len(self.like):
+            return np.array(part, order="C", copy=copy or not part.flags.writeable or None)
+        packed = self.zeros(len(x))
+        packed[:, : part.shape[1]] = part
+        return packed
+
+    def unpack(self, packed: Host) -> Host:
+        """Return the columns that are not padding."""
+        return packed[:, : self.targets.stop - self.targets.start]
+
+
+def tiles(targets: int, threads: int) -> list[Tile]:
+    """Cut the targets into tiles, a multiple of `threads` of them if there are enough."""
+    count = min(targets, threads * -(-targets // (threads * _WIDTHS[-1])))
+    width = next(width for width in _WIDTHS if width * count >= targets)
+    return [Tile(slice(*span), (0,) * width) for span in even_spans(targets, count)]
+
+
+def join(parts: list[Host]) -> Host:
+    """Put the unpacked tiles side by side."""
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=1)
