@@ -1,0 +1,96 @@
+"""The scalar arguments of a solve, checked before any work."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ._sketches import COORDINATE_SKETCHES, SKETCHES, Sketch
+
+#: The methods that draw a sketch at every step.
+SKETCHED_METHODS = ("rcgls", "grcd", "rcgls-sparse", "ridge-sketch")
+METHODS = ("auto", "sweep", "whitened", "cgls", *SKETCHED_METHODS)
+SIDES = ("auto", "primal", "dual")
+DEVICES = ("cpu", "cuda", "auto")
+
+
+def check_number(name: str, value: Any, remedy: str = "") -> float:
+    """Return a finite, non-negative real number as a float."""
+    message = f"{name} must be one finite number, 0 or more, not {value!r}. {remedy}".strip()
+    if isinstance(value, (str, bytes, complex, np.complexfloating)) or getattr(value, "ndim", 0):
+        raise ValueError(message)
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise ValueError(message) from None
+    if not 0 <= number < math.inf:
+        raise ValueError(message)
+    return number
+
+
+def check_name(name: str, value: Any, known: Sequence[str]) -> None:
+    """Refuse a value that is not one of the known names."""
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"{name}={value!r} is unknown; use one of {', '.join(map(repr, known))}.")
+
+
+def _generator(rng: Any) -> np.random.Generator:
+    if isinstance(rng, np.random.RandomState):
+        rng = rng.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        message = f"rng must be None, an integer from 0 up or a NumPy Generator, not {rng!r}."
+        raise ValueError(message) from None
+
+
+@dataclass
+class Options:
+    """See `ridge` for the meaning of each."""
+
+    method: str = "auto"
+    side: str = "auto"
+    sketch: str | Sketch | None = None
+    block_size: int | None = None
+    tol: float | None = None
+    device: str | None = None
+    max_epochs: float | None = None
+    rng: Any = None
+    callback: Callable[[Any], Any] | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_name("method", self.method, METHODS)
+        check_name("side", self.side, SIDES)
+        if self.device is not None:
+            check_name("device", self.device, DEVICES)
+        if self.sketch is not None:
+            self._check_sketch()
+        q = self.block_size
+        if q is not None and (isinstance(q, bool) or not isinstance(q, Integral) or q < 1):
+            raise ValueError(f"block_size must be an integer, 1 or more, or None, not {q!r}.")
+        if self.tol is not None:
+            self.tol = check_number("tol", self.tol, "It is the relative error of x, such as 1e-6.")
+        if self.max_epochs is not None:
+            self.max_epochs = check_number("max_epochs", self.max_epochs)
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError("callback must be a function of one argument, or None.")
+        self.rng = _generator(self.rng)
+
+    def _check_sketch(self) -> None:
+        if not isinstance(self.sketch, Sketch):
+            check_name("sketch", self.sketch, SKETCHES)
+            if self.method == "rcgls-sparse":
+                check_name("with method='rcgls-sparse', sketch", self.sketch, COORDINATE_SKETCHES)
+        if self.method == "auto":
+            self.method = "rcgls"
+        if self.method not in SKETCHED_METHODS:
+            raise ValueError(
+                f"method={self.method!r} draws no sketch; leave sketch as None, or use one of "
+                f"{', '.join(map(repr, SKETCHED_METHODS))}."
+            )

@@ -1,0 +1,111 @@
+"""What a solve returns. Pickles name these classes, so they stay in this module."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, NamedTuple
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve stopped before it could show that the error of x is within `tol`."""
+
+
+class Status(Enum):
+    """Why a solve stopped. With several targets, the last of these that any target has.
+
+    Attributes
+    ----------
+    PROVEN
+        Converged: a proven bound on the error is within `tol`.
+    ESTIMATED
+        Converged: alpha is too small for the proven bound, and a cautious estimate of the
+        error is within `tol`.
+    PRECISION_LIMIT
+        Rounding errors keep the bound above `tol`; more epochs would not help.
+    NOT_MINIMUM_NORM
+        x fits the data, but other solutions do too and this method cannot pick the shortest.
+    MAX_EPOCHS
+        `max_epochs` ran out.
+    STOPPED
+        The callback returned True.
+    """
+
+    PROVEN = "proven"
+    ESTIMATED = "estimated"
+    PRECISION_LIMIT = "precision limit"
+    NOT_MINIMUM_NORM = "not minimum norm"
+    MAX_EPOCHS = "max epochs"
+    STOPPED = "stopped"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How the answer was reached; after a change of course, the last method."""
+
+    method: str
+    side: str
+    block_size: int
+    backend: str
+    why: str
+
+    def __str__(self) -> str:
+        return f"{self.method}, {self.side} side, q = {self.block_size}, {self.backend}: {self.why}"
+
+
+class Record(NamedTuple):
+    """One entry of `Result.history`."""
+
+    iteration: int
+    epoch: float
+    seconds: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answer to one problem, and the evidence for it.
+
+    Attributes
+    ----------
+    x : array of shape (d,) or (d, k)
+        The coefficients, in A's array library, device and float type.
+    intercept : float or array of shape (k,)
+        Zero unless `fit_intercept` was set.
+    converged : bool
+        Whether the relative 2-norm error of x is within `tol`, for every target.
+    status : Status
+        Why the solve stopped.
+    error_bound : float
+        A bound on the relative error of x, the largest over the targets. It is infinite
+        where nothing can be said.
+    iterations : int
+        Steps taken. For ``sweep``, one iteration is a whole sweep.
+    epochs : float
+        Passes over A, set-up and checks included. ``A @ v`` and ``A.T @ r`` make one.
+    history : tuple of records
+        After each epoch, the ``iteration``, ``epoch``, ``seconds`` and ``error``. The last
+        is the solver's running estimate of the bound, for the worst target.
+    plan : object
+        The ``method``, ``side``, ``block_size`` and ``backend`` that ran, and ``why``.
+    """
+
+    x: Any
+    intercept: Any
+    converged: bool
+    status: Status
+    error_bound: float
+    iterations: int
+    epochs: float
+    history: tuple[Record, ...]
+    plan: Plan
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        seconds = self.history[-1].seconds if self.history else 0.0
+        return (
+            f"Result: {verdict} ({self.status.value}), relative error <= {self.error_bound:.2g}\n"
+            f"  x:    shape {tuple(self.x.shape)}, {self.x.dtype}\n"
+            f"  work: {self.iterations} iterations, {self.epochs:.4g} epochs, {seconds:.3g} s\n"
+            f"  plan: {self.plan}"
+        )

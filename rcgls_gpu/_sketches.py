@@ -1,0 +1,142 @@
+"""The random matrices S from which the paper's methods take their directions ``SSᵀg``.
+
+Everything is drawn on the host. Coordinate sketches come an epoch at a time, so that a
+device receives their indices at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from rcgls_backends import is_sparse
+from rcgls_backends.protocol import Blocks, Host
+
+COORDINATE_SKETCHES = ("uniform", "partition", "norm")
+SKETCHES = (*COORDINATE_SKETCHES, "gaussian", "count")
+
+
+@runtime_checkable
+class Sketch(Protocol):
+    """A sketch of your own: any object with this `draw` method.
+
+    The methods converge if the mean of ``S @ S.T`` is positive definite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rcgls_gpu import ridge
+    >>> class Window:
+    ...     "Neighbouring coordinates, from a random start."
+    ...
+    ...     def draw(self, size, block_size, rng):
+    ...         return (rng.integers(size) + np.arange(block_size)) % size
+    >>> A = np.random.default_rng(0).normal(size=(60, 12))
+    >>> ridge(A, A[:, 0], method="rcgls", sketch=Window(), block_size=4).converged
+    True
+    """
+
+    def draw(self, size: int, block_size: int, rng: np.random.Generator) -> Any:
+        """Return the next S.
+
+        Parameters
+        ----------
+        size : int
+            The number of unknowns on the side being solved.
+        block_size : int
+            The q that was asked for. S may have another number of columns.
+        rng : numpy.random.Generator
+            The solve's source of randomness.
+
+        Returns
+        -------
+        array
+            Either a 1-D integer array, naming columns of the identity, or a NumPy or SciPy
+            sparse matrix with `size` rows. Return the same kind each time. Coordinates are
+            faster: a matrix costs a whole epoch a step.
+        """
+
+
+class Sampler:
+    """Draws one solve's sketches: `blocks` if `coordinates` is true, and else `matrix`."""
+
+    def __init__(
+        self,
+        sketch: str | Sketch,
+        size: int,
+        block_size: int,
+        diagonal: Callable[[], Host],
+        rng: np.random.Generator,
+    ) -> None:
+        self.sketch, self.size, self.q, self.rng = sketch, size, block_size, rng
+        self.steps = -(-size // block_size)
+        self.coordinates = sketch in COORDINATE_SKETCHES
+        self._waiting: list[Any] = []
+        if sketch == "partition":
+            self._partition = rng.permutation(size)
+        elif sketch == "norm":
+            self._diagonal = diagonal()
+            if not self._diagonal.any():
+                self._diagonal = np.ones(size)
+        elif not isinstance(sketch, str):
+            self._waiting = [sketch.draw(size, block_size, rng)]
+            self.coordinates = np.ndim(self._waiting[0]) == 1
+
+    def blocks(self) -> Blocks:
+        """Return an epoch's blocks of coordinates."""
+        size, q, steps, rng = self.size, self.q, self.steps, self.rng
+        if self.sketch == "uniform":
+            return Blocks(self._distinct().ravel(), q * np.arange(steps + 1), np.ones(q * steps))
+        if self.sketch == "norm":
+            draws = list(rng.choice(size, (steps, q), p=self._diagonal / self._diagonal.sum()))
+        elif self.sketch == "partition":
+            draws = [self._partition[q * i : q * (i + 1)] for i in rng.integers(steps, size=steps)]
+        else:
+            draws = [self._own() for _ in range(steps)]
+        # A coordinate drawn twice in a block counts twice in SSᵀ.
+        owner = np.repeat(np.arange(steps), [len(draw) for draw in draws])
+        keys, counts = np.unique(owner * size + np.concatenate(draws), return_counts=True)
+        indices = keys % size
+        gains = counts / (self._diagonal[indices] if self.sketch == "norm" else 1.0)
+        return Blocks(indices, np.searchsorted(keys, size * np.arange(steps + 1)), gains)
+
+    def _distinct(self) -> Host:
+        """Return, for each step, q distinct coordinates in order."""
+        size, q, rng = self.size, self.q, self.rng
+        draws = np.sort(rng.integers(size, size=(self.steps, q)), axis=1)
+        for step in np.flatnonzero((draws[:, 1:] == draws[:, :-1]).any(axis=1)):
+            draws[step] = np.sort(rng.choice(size, q, replace=False, shuffle=False))
+        return draws
+
+    def matrix(self) -> Any:
+        """Return one step's S."""
+        size, rng = self.size, self.rng
+        if self.sketch == "gaussian":
+            return rng.standard_normal((size, self.q))
+        if self.sketch == "count":
+            from scipy.sparse import csr_array
+
+            parts = rng.choice([-1.0, 1.0], size), rng.integers(self.q, size=size)
+            return csr_array((*parts, np.arange(size + 1)), shape=(size, self.q))
+        return self._own()
+
+    def _own(self) -> Any:
+        """Return the next draw of a caller's sketch, checked, since kernels will index by it."""
+        assert not isinstance(self.sketch, str)
+        draw = (
+            self._waiting.pop() if self._waiting else self.sketch.draw(self.size, self.q, self.rng)
+        )
+        draw = draw if is_sparse(draw) else np.asarray(draw)
+        if self.coordinates:
+            valid = draw.ndim == 1 and draw.dtype.kind in "iu" and len(draw) > 0
+            if valid and draw.min() >= 0 and draw.max() < self.size:
+                return draw.astype(np.int64)
+        elif draw.ndim == 2 and draw.shape[0] == self.size and draw.dtype.kind in "biuf":
+            if draw.shape[1] and np.isfinite(draw.sum()):
+                return draw
+        raise ValueError(
+            f"sketch.draw must always return integers from 0 to {self.size - 1}, or always a "
+            f"finite real matrix with {self.size} rows; it returned {draw.dtype} {draw.shape}."
+        )
