@@ -128,8 +128,9 @@ def lstsq(A: Any, b: Any, **options: Any) -> Result:
 def ridge_path(A: Any, b: Any, alphas: Sequence[float], **options: Any) -> list[Result]:
     """Solve `ridge` at several alphas, sharing the work.
 
-    The set-up is done once. Alphas are solved from the largest down, each starting from
-    the best combination of the solutions before it.
+    The set-up, such as a Gram matrix, is made once. Where "auto" would sweep, one run of
+    multi-shift conjugate gradients serves as many alphas as it can, unseen by `callback`.
+    The rest start from the best combination of the solutions at larger alphas.
 
     Parameters
     ----------
@@ -178,12 +179,12 @@ def _with_keywords(
 @contextmanager
 def open_solver(
     A: Any, b: Any, fit_intercept: bool, sample_weight: Any, options: Options
-) -> Iterator[tuple[Solver, str]]:
-    """Yield a solver on A's device, with any note for the plan, and release it afterwards."""
+) -> Iterator[Solver]:
+    """Yield a solver on A's device, and release what it holds afterwards."""
     matrix, uploaded, note = check_matrix(A, options.device)
     # Overflow and 0/0 are found from the results and reported in the solver's own words.
     with closing(matrix), matrix.space.active(), np.errstate(all="ignore"):
-        yield Solver(matrix, b, bool(fit_intercept), sample_weight, options, uploaded), note
+        yield Solver(matrix, b, bool(fit_intercept), sample_weight, options, uploaded, note)
 
 
 def solve_all(
@@ -198,12 +199,11 @@ def solve_all(
 ) -> list[Result]:
     """Return one result for each alpha, and warn of each that falls short."""
     results: dict[int, Result] = {}
-    with open_solver(A, b, fit_intercept, sample_weight, options) as (solver, note):
-        start = solver.check_start(x0)
-        for i in sorted(range(len(alphas)), key=lambda i: -alphas[i]):
-            results[i], start = solver.solve(alphas[i], start, note, share=len(alphas) > 1), None
-            if not results[i].converged:
-                message = _shortfall(results[i], alphas[i], solver.tol, options)
+    with open_solver(A, b, fit_intercept, sample_weight, options) as solver:
+        for i, result in solver.solve(alphas, x0):
+            results[i] = result
+            if not result.converged:
+                message = _shortfall(result, alphas[i], solver.tol, options)
                 warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
     return [results[i] for i in range(len(alphas))]
 

@@ -8,7 +8,7 @@ whatever is known about H⁻¹: alpha alone, a factorisation, or a probe of the 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rcgls_backends.protocol import Array
 
@@ -49,17 +49,20 @@ class Certificate:
         return floor if self.wobble is None else floor + self.wobble(point)
 
 
-def _from_lowest(problem: Problem, lowest: float, dual_gain: float) -> Certificate:
+def _from_lowest(problem: Problem, lowest: float, gain: float) -> Certificate:
     space = problem.side.space
-    gain = lowest**-0.5 if problem.primal else dual_gain
     noise = (float(space.xp.sum(problem.side.magnitudes)) / lowest) ** 0.5
     return Certificate(lambda g: space.dot(g, g) / lowest, gain, noise)
 
 
+def proven_gain(problem: Problem) -> float:
+    """Return the most error of x for each unit of ``‖g‖ / √alpha``."""
+    return problem.alpha**-0.5 if problem.primal else 0.5
+
+
 def from_alpha(problem: Problem) -> Certificate:
     """Return the proven bounds: ``‖g‖ / alpha``, and on the dual side ``‖g‖ / (2 √alpha)``."""
-    plain = _from_lowest(problem, problem.alpha, dual_gain=0.5)
-    return Certificate(plain.energy, plain.gain, plain.noise, proven=True)
+    return replace(_from_lowest(problem, problem.alpha, proven_gain(problem)), proven=True)
 
 
 def from_factor(problem: Problem, whitener: Whitener) -> Certificate | None:
@@ -96,15 +99,15 @@ def from_spectrum(problem: Problem, spectrum: Spectrum) -> Certificate:
     magnitudes = spectrum.side.magnitudes
     least = float(xp.min(xp.where(magnitudes > 0, magnitudes, xp.inf)))
     lowest = spectrum.lowest * least + problem.alpha
+    gain = lowest**-0.5 if problem.primal else 1.0
     if not (spectrum.full_rank and spectrum.side is problem.side):
-        plain = _from_lowest(problem, lowest, dual_gain=1.0)
-        return Certificate(plain.energy, plain.gain, plain.noise, needs_row_space=problem.primal)
+        return replace(_from_lowest(problem, lowest, gain), needs_row_space=problem.primal)
     diagonal = (spectrum.lowest * magnitudes + problem.alpha)[:, None]
     # A column of zeros adds nothing to x, except as the noise of a dense sketch.
     live = xp.sign(magnitudes)[:, None]
     return Certificate(
         lambda g: space.dot(space.ratio(g * live, diagonal), g),
-        lowest**-0.5 if problem.primal else 1.0,
+        gain,
         (problem.side.size / spectrum.lowest) ** 0.5,
         project=lambda z: z * live,
     )

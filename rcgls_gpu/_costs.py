@@ -24,8 +24,8 @@ def fits(matrix: Matrix) -> bool:
     return matrix.has_rows and 8 * matrix.shape[1] ** 2 <= GRAM_BUDGET
 
 
-def whitening(matrix: Matrix, grade: Grade) -> float:
-    """Return the epochs' worth of time that a whitened solve takes; infinity if it cannot."""
+def whitening(matrix: Matrix, grade: Grade, solves: int = 1) -> float:
+    """Return the epochs' worth of time for each of some whitened solves that share a Gram matrix."""
     rows, size = matrix.shape
     if not fits(matrix) or (grade is Grade.SKETCH and not matrix.sketches):
         return math.inf
@@ -37,13 +37,15 @@ def whitening(matrix: Matrix, grade: Grade) -> float:
     width = 1.0 if grade is Grade.DOUBLE else 0.5
     if grade is not Grade.DOUBLE:
         read += 1.0
-    setup = (gram if matrix.sparse else gram * width) + width * size**3 / 2
+    setup = (gram if matrix.sparse else gram * width) / solves + width * size**3 / 2
     # Each step also reads the factor twice.
     step = 1.0 + 40.0 * width * size**2 / (rate * matrix.entries + _OVERHEAD)
     return read + setup / (rate * matrix.entries + _OVERHEAD) + step * _STEPS[grade]
 
 
-def cheapest(matrix: Matrix, exact: bool) -> tuple[Grade, float]:
+def cheapest(matrix: Matrix, exact: bool, solves: int = 1) -> tuple[Grade, float]:
     """Return the quickest grade of whitener, which may have to be exact, and its cost."""
     grades = [Grade.DOUBLE] if exact else [Grade.DOUBLE, Grade.SINGLE, Grade.SKETCH]
-    return min(((grade, whitening(matrix, grade)) for grade in grades), key=lambda pair: pair[1])
+    return min(
+        ((grade, whitening(matrix, grade, solves)) for grade in grades), key=lambda pair: pair[1]
+    )

@@ -66,10 +66,12 @@ class Run:
         self._audit = _FIRST_AUDIT
         self._trail: list[float] = []
 
-    def until_done(self) -> None:
+    def until_done(self, check_first: bool) -> None:
         """Iterate until every target has finished, or until `give_up` leaves some running."""
         method, monitor, limits = self.method, self.monitor, self.limits
         start = monitor.spent
+        if check_first:
+            self._check(True)
         while len(self.targets):
             if monitor.spent >= limits.max_epochs - 1e-9:
                 return self._check(None, Status.MAX_EPOCHS)

@@ -56,115 +56,115 @@ def first_side(matrix: Matrix, options: Options) -> str:
     return short if quick else "primal" if matrix.by_columns else "dual"
 
 
-def choose(data: Data, alpha: float, tol: float, max_epochs: float, options: Options) -> Route:
-    """Return the first route for this alpha."""
-    side = short_side(data) if options.side == "auto" else options.side
-    if options.side == "auto" and not _oriented(data.matrix, side).has_rows:
-        side = "primal" if options.method in ("whitened", "cgls") else side
-    tiny = not alpha_suffices(data.problem(side, alpha), tol)
-    if options.method == "auto":
-        return _automatic(data, alpha, side, tiny, max_epochs, options)
-    if options.method == "whitened":
-        return _whitened(data, alpha, side, tiny, "as asked") or Route(
-            "whitened", side, data.sides[side].size, _why_diagonal("as asked"), Grade.DIAGONAL
-        )
-    if options.side == "auto" and alpha == 0:
-        # The dual has no minimum unless Ax = b can be met. The primal gives the shortest
-        # x under cgls, and under any method when a factorisation can supply the null space.
-        if options.method == "cgls" or _costs.whitening(data.matrix, Grade.DOUBLE) <= _costs.QUICK:
-            side = "primal"
-    elif options.side == "auto" and options.method == "sweep":
-        side = _sweep_side(data, alpha, options.block_size)
-    return _plain(data, options.method, side, options.block_size, "as asked")
+class Planner:
+    """Plans a path of falling alphas as a whole, so that they share one side's set-up."""
 
+    def __init__(
+        self, data: Data, options: Options, tol: float, max_epochs: float, alphas: list[float]
+    ) -> None:
+        self.data, self.options, self.max_epochs = data, options, max_epochs
+        self.solves = len(alphas)
+        #: The alphas that are large enough for the proven bound; the rest are negligible.
+        self.ordinary = [a for a in alphas if alpha_suffices(data.problem("primal", a), tol)]
 
-def _why_diagonal(reason: str) -> str:
-    return f"{reason}; no Gram matrix fits, so whitened by {Grade.DIAGONAL.value}"
+    def shares_iterations(self) -> bool:
+        """Tell whether multi-shift conjugate gradients should go first."""
+        several = self.options.method == "auto" and len(self.ordinary) > 3
+        return several and self.choose(self.ordinary[0]).method == "sweep"
 
+    def choose(self, alpha: float) -> Route:
+        """Return the first route for this alpha."""
+        data, options = self.data, self.options
+        side = short_side(data) if options.side == "auto" else options.side
+        negligible = alpha not in self.ordinary
+        # Float32 has too little range for an alpha that dwarfs A.
+        exact = negligible or data.problem(side, alpha).alpha > 1e9 * data.total
+        if options.method == "auto":
+            return self._automatic(None if negligible else self.ordinary[-1], side, exact)
+        if options.method == "whitened":
+            return self._whitened(side, exact, "as asked") or self._diagonal(side, "as asked")
+        if options.side == "auto" and alpha == 0:
+            # The dual has no minimum unless Ax = b can be met. The primal gives the shortest
+            # x under cgls, and under any method when a factorisation supplies the null space.
+            quick = _costs.whitening(data.matrix, Grade.DOUBLE) <= _costs.QUICK
+            side = "primal" if quick or options.method == "cgls" else side
+        elif options.side == "auto" and options.method == "sweep":
+            side = self._sweep_side(alpha)
+        return self._plain(options.method, side, "as asked")
 
-def _plain(data: Data, method: str, side: str, block_size: int | None, why: str) -> Route:
-    matrix = data.sides[side].matrix
-    usual = matrix.traits.block_size
-    if method in SKETCHED_METHODS:
-        usual = max(usual, _PAPER_BLOCK)
-    size = matrix.shape[1]
-    return Route(
-        method, side, size if method == "cgls" else min(size, int(block_size or usual)), why
-    )
+    def _plain(self, method: str, side: str, why: str) -> Route:
+        matrix = self.data.sides[side].matrix
+        usual, size = matrix.traits.block_size, matrix.shape[1]
+        if method in SKETCHED_METHODS:
+            usual = max(usual, _PAPER_BLOCK)
+        q = size if method == "cgls" else min(size, int(self.options.block_size or usual))
+        return Route(method, side, q, why)
 
+    def _diagonal(self, side: str, why: str) -> Route:
+        return Route("whitened", side, self.data.sides[side].size, why, Grade.DIAGONAL)
 
-def _whitened(data: Data, alpha: float, side: str, exact: bool, why: str) -> Route | None:
-    """Return the quickest whitened route, backed by the exact one; None if none fits."""
-    matrix, cache = data.sides[side].matrix, data.sides[side].cache
-    if not _costs.fits(matrix):
-        return None
-    # Float32 has too little range for an alpha that dwarfs A.
-    exact = exact or data.problem(side, alpha).alpha > 1e9 * data.total
-    grade, cost = _costs.cheapest(matrix, exact or Grade.DOUBLE.name in cache)
-    route = Route("whitened", side, matrix.shape[1], why, grade, cost)
-    if grade is Grade.DOUBLE:
-        return route
-    return replace(route, fallback=_whitened(data, alpha, side, True, "a rough factor was slow"))
+    def _whitened(self, side: str, exact: bool, why: str) -> Route | None:
+        """Return the quickest whitened route, backed by the exact one; None if none fits."""
+        matrix, cache = self.data.sides[side].matrix, self.data.sides[side].cache
+        if not _costs.fits(matrix):
+            return None
+        grade, cost = _costs.cheapest(matrix, exact or Grade.DOUBLE.name in cache, self.solves)
+        route = Route("whitened", side, matrix.shape[1], why, grade, cost)
+        if grade is Grade.DOUBLE:
+            return route
+        return replace(route, fallback=self._whitened(side, True, "changed course"))
 
+    def _sweep_epochs(self, alpha: float, side: str) -> float:
+        """Return the sweeps needed if BᵀB were singular, as it is on the longer side.
 
-def _sweep_epochs(data: Data, alpha: float, side: str) -> float:
-    """Return the sweeps needed if BᵀB were singular, as it is on the longer side.
+        Alpha alone then sets the rate: once the columns are scaled, the smallest eigenvalue
+        is about ``alpha / (alpha + mean squared column norm)``.
+        """
+        problem = self.data.problem(side, alpha)
+        if problem.alpha == 0:
+            return math.inf
+        return 12.0 * math.sqrt(1.0 + self.data.total / problem.side.size / problem.alpha)
 
-    Alpha alone then sets the rate: once the columns are scaled, the smallest eigenvalue is
-    about ``alpha / (alpha + mean squared column norm)``.
-    """
-    problem = data.problem(side, alpha)
-    if problem.alpha == 0:
-        return math.inf
-    return 12.0 * math.sqrt(1.0 + data.total / problem.side.size / problem.alpha)
+    def _sweep_side(self, alpha: float) -> str:
+        """Return the shorter side, unless only the other is stored by columns and is quick."""
+        short = short_side(self.data)
+        other = "dual" if short == "primal" else "primal"
+        matrix = self.data.sides[other].matrix
+        blocks = (self.options.block_size or matrix.traits.block_size) > 1
+        if not matrix.by_columns or (blocks and not matrix.traits.remote):
+            return short
+        if matrix.traits.remote:
+            return other
+        work = 1.0 + _COLUMN_WORK * matrix.shape[1] / max(matrix.entries, 1)
+        # A sparse matrix is re-ordered once, but strided dense columns are slow every time.
+        patience = _costs.QUICK * (1.0 if matrix.sparse else 6.0)
+        return other if work * self._sweep_epochs(alpha, other) <= patience else short
 
-
-def _sweep_side(data: Data, alpha: float, block_size: int | None) -> str:
-    """Return the shorter side, unless only the other is stored by columns and it is quick."""
-    short = short_side(data)
-    other = "dual" if short == "primal" else "primal"
-    matrix = data.sides[other].matrix
-    if not matrix.by_columns or (matrix.sparse and (block_size or matrix.traits.block_size) > 1):
-        return short
-    if matrix.traits.partitions > 1 or (matrix.traits.remote and not matrix.sparse):
-        return other
-    work = 1.0 + _COLUMN_WORK * matrix.shape[1] / max(matrix.entries, 1)
-    # A sparse matrix is re-ordered once, but strided dense columns are slow at every epoch.
-    patience = 1.0 if matrix.sparse else 6.0
-    return other if work * _sweep_epochs(data, alpha, other) <= patience * _costs.QUICK else short
-
-
-def _automatic(
-    data: Data, alpha: float, side: str, tiny: bool, max_epochs: float, options: Options
-) -> Route:
-    size = data.sides[side].size
-    factor = _whitened(data, alpha, side, tiny, f"factoring {size} columns costs few epochs")
-    cost = math.inf if factor is None else factor.cost
-    if factor is not None and cost <= _costs.QUICK and options.block_size is None:
-        return factor
-    rescue = factor and replace(factor, why="iterating was slow, so it changed course")
-    matrix = data.sides[side].matrix
-    if tiny:
-        spectrum = probe(data.sides[short_side(data)], min(cost, max_epochs), options.rng)
-        if spectrum is None and factor is not None:
-            return replace(factor, why="alpha is negligible and A is ill-conditioned")
-        if spectrum is None or not spectrum.full_rank or spectrum.side.name != side:
-            side = "primal" if options.side == "auto" else side
-            why = "alpha is negligible and A may be rank-deficient; cgls gives the shortest x"
-            return replace(_plain(data, "cgls", side, None, why), fallback=rescue)
-        why = "alpha is negligible, and a probe found A to have full rank"
-    elif options.side == "auto":
-        short, side = side, _sweep_side(data, alpha, options.block_size)
-        why = "it has fewer unknowns"
-        if side != short:
-            why = "A is stored for it and alpha is large enough"
-            expected = _sweep_epochs(data, alpha, side)
-            if factor is not None and expected > cost and options.block_size is None:
+    def _automatic(self, alpha: float | None, side: str, exact: bool) -> Route:
+        """Plan for the hardest ordinary alpha, or with None for a negligible one."""
+        data, options = self.data, self.options
+        size = data.sides[side].size
+        factor = self._whitened(side, exact, f"{size} unknowns are few enough to factor")
+        cost = math.inf if factor is None else factor.cost
+        if factor is not None and cost <= _costs.QUICK and options.block_size is None:
+            return factor
+        rescue = factor and replace(factor, why="changed course")
+        why = "a factorisation would cost more"
+        if alpha is None:
+            spectrum = probe(data.sides[short_side(data)], min(cost, self.max_epochs), options.rng)
+            if spectrum is None and factor is not None:
+                return replace(factor, why="alpha is negligible and A is ill-conditioned")
+            if spectrum is None or not spectrum.full_rank or spectrum.side.name != side:
+                why = "alpha is negligible, and cgls gives the shortest x if A is rank-deficient"
+                side = "primal" if options.side == "auto" else side
+                return replace(self._plain("cgls", side, why), fallback=rescue)
+            why += ", and a probe found A to have full rank"
+        elif options.side == "auto" and self._sweep_side(alpha) != side:
+            side = self._sweep_side(alpha)
+            why += ", and this side reads A as it is stored"
+            slow = self._sweep_epochs(alpha, side) > cost
+            if factor is not None and slow and options.block_size is None:
                 return replace(factor, why="alpha is small, so sweeps would take longer")
-        why = f"sweeps should beat a factorisation; this side since {why}"
-    else:
-        why = "sweeps should beat a factorisation"
-    if matrix.traits.partitions > 1 and (side == "primal" or tiny):
-        route = Route("whitened", side, data.sides[side].size, _why_diagonal(why), Grade.DIAGONAL)
-        return replace(route, fallback=rescue)
-    return replace(_plain(data, "sweep", side, options.block_size, why), fallback=rescue)
+        elif options.side == "auto":
+            why += ", and this side has fewer unknowns"
+        return replace(self._plain("sweep", side, why), fallback=rescue)

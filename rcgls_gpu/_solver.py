@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ._inputs import check_vector, check_weights
 from ._iterate import Finished, Limits, Run
 from ._monitor import Monitor
 from ._options import Options
-from ._plan import Route, choose, first_side
+from ._plan import Planner, Route, first_side
 from ._problem import Data, Problem
 from ._referee import Referee
 from ._result import Plan, Result, Status
@@ -46,8 +47,10 @@ class Solver:
         fit_intercept: bool,
         sample_weight: Any,
         options: Options,
-        to_host: bool = False,
+        to_host: bool,
+        note: str,
     ) -> None:
+        self.note = note
         self._since = (time.perf_counter(), 0.0)
         self.matrix, self.space, self.options, self.to_host = matrix, matrix.space, options, to_host
         n = matrix.shape[0]
@@ -60,7 +63,7 @@ class Solver:
         self.tol = (1e-4 if single else 1e-6) if options.tol is None else options.tol
         self.max_epochs = DEFAULT_MAX_EPOCHS if options.max_epochs is None else options.max_epochs
 
-    def check_start(self, x0: Any) -> Array | None:
+    def _check_start(self, x0: Any) -> Array | None:
         """Return the caller's x0 in the scaled problem's units."""
         if x0 is None:
             return None
@@ -71,11 +74,41 @@ class Solver:
             raise ValueError(f"x0 has shape {tuple(x0.shape)}, unlike b; give it shape {shape}.")
         return (x0[:, None] if x0.ndim == 1 else x0) / self.data.b_unit
 
-    def solve(self, alpha: float, x0: Array | None, note: str = "", share: bool = False) -> Result:
-        """Solve at one alpha. With `share`, start from earlier solutions and add this one."""
+    def solve(self, alphas: list[float], x0: Any) -> Iterator[tuple[int, Result]]:
+        """Yield each alpha's position and result, from the largest alpha down."""
+        start = self._check_start(x0)
+        order = sorted(range(len(alphas)), key=lambda i: -alphas[i])
+        falling = [alphas[i] for i in order]
+        planner = Planner(self.data, self.options, self.tol, self.max_epochs, falling)
+        solved: list[Array] = []
+        if start is None and planner.shares_iterations():
+            side = planner.choose(falling[0]).side
+            problems = [self.data.problem(side, alpha) for alpha in planner.ordinary]
+            solved = _starts.from_shifts(problems, self.tol, self.max_epochs)
+        for i in order:
+            route = planner.choose(alphas[i])
+            problem = self.data.problem(route.side, alphas[i])
+            ready = bool(solved)
+            if ready:
+                z, route = solved.pop(0), replace(route, why="started by multi-shift cgls")
+            elif route.method == "cgls" and self.options.method == "auto":
+                z = None  # It was chosen for staying in the row space.
+            else:
+                z = (
+                    _starts.from_solutions(problem)
+                    if start is None
+                    else _starts.from_x(problem, start)
+                )
+            yield i, self._solve(route, problem, z, ready, share=len(alphas) > 1)
+            start = None
+
+    def _solve(
+        self, route: Route, problem: Problem, start: Array | None, ready: bool, share: bool
+    ) -> Result:
+        """Solve one problem, checking first a start that is `ready`. `share` keeps the answer."""
         monitor = Monitor(self.data, self.options, self.tol, self._export, self._since)
         try:
-            finished, route = self._run(alpha, x0, monitor)
+            finished, route = self._run(route, problem, start, ready, monitor)
         finally:
             monitor.close()
         self._since = (time.perf_counter(), self.data.epochs)
@@ -87,10 +120,12 @@ class Solver:
         if share and sizes == {self.data.sides[route.side].size} and np.isfinite(bounds).all():
             z = monitor.gather([(part.targets, part.z) for part in finished])
             gradient = monitor.gather([(part.targets, part.gradient) for part in finished])
-            _starts.remember(self.data.problem(route.side, alpha), z, gradient)
+            _starts.remember(replace(problem, side=self.data.sides[route.side]), z, gradient)
         x = self._settle(x, bounds, statuses)
         status = max(statuses, key=list(Status).index)
-        plan = Plan(route.method, route.side, route.block_size, self.matrix.name, route.why + note)
+        plan = Plan(
+            route.method, route.side, route.block_size, self.matrix.name, route.why + self.note
+        )
         return Result(
             x=self._export(x),
             intercept=self._intercept(x),
@@ -104,15 +139,10 @@ class Solver:
         )
 
     def _run(
-        self, alpha: float, x0: Array | None, monitor: Monitor
+        self, route: Route, problem: Problem, start: Array | None, ready: bool, monitor: Monitor
     ) -> tuple[list[Finished], Route]:
         data, options = self.data, self.options
-        route = choose(data, alpha, self.tol, self.max_epochs, options)
         targets = np.arange(data.b.shape[1])
-        problem = data.problem(route.side, alpha)
-        start = _starts.from_solutions(problem) if x0 is None else _starts.from_x(problem, x0)
-        if route.method == "cgls" and options.method == "auto":
-            start = None  # It was chosen for staying in the row space.
         finished: list[Finished] = []
         while True:
             referee = Referee(problem, self.tol, max(self.max_epochs, 100), options.rng)
@@ -121,11 +151,11 @@ class Solver:
             aim = min(self.tol, _POLISH) if polish else self.tol
             limits = Limits(self.tol, aim, self.max_epochs, route.give_up)
             run = Run(method, referee, monitor, limits, targets)
-            run.until_done()
+            run.until_done(check_first=ready)
             finished += run.finished
             if route.fallback is None or not len(run.targets):
                 return finished, route
-            why = f"{route.fallback.why} from {route.method} after {monitor.spent:.0f} epochs"
+            why = f"{route.fallback.why}: {route.method} was slow after {monitor.spent:.0f} epochs"
             before, route, targets = method.problem, replace(route.fallback, why=why), run.targets
             problem = Problem(data.sides[route.side], before.alpha, before.b)
             start = method.z

@@ -1,14 +1,17 @@
-"""Starting points: from a caller's x, and from the solutions at other alphas."""
+"""Starting points: from a caller's x, and from work shared between alphas."""
 
 from __future__ import annotations
 
 from rcgls_backends.protocol import Array
 
+from ._bounds import proven_gain
 from ._problem import Problem
 from ._step import Step
 
 #: How many earlier solutions a start may combine.
 _RECYCLED = 8
+#: Shared iterations go on while they finish an alpha this often, about what sweeps would take.
+_PATIENCE = 25
 
 
 def from_x(problem: Problem, x: Array) -> Array | None:
@@ -46,3 +49,51 @@ def from_solutions(problem: Problem) -> Array | None:
         slope = problem.side.space.dot(gradient, direction.p)
         z, gradient = step.search(direction, slope, z, gradient)
     return z
+
+
+def from_shifts(problems: list[Problem], tol: float, max_epochs: float) -> list[Array]:
+    """Solve for the first few of these falling alphas with one run of conjugate gradients.
+
+    Shifting H leaves its Krylov spaces alone. So the gradient at each alpha stays a multiple,
+    zeta, of the gradient at the smallest, and only the directions need storing for each.
+    """
+    base = problems[-1]
+    space = base.side.space
+    step, z, gradient = Step(base, memory=1), base.zeros(), 1.0 * base.side.pull
+    alphas = space.asarray([problem.alpha for problem in problems])[:, None]
+    # One leading row an unfinished alpha. `value` is 1 / zeta, and `trend` is its direction.
+    zs, ps = space.zeros(len(problems), *z.shape), space.zeros(len(problems), *z.shape)
+    value = before = 1.0 + space.zeros(len(problems), z.shape[1])
+    trend, done, idle = 0.0 * value, list[Array](), 0
+    for _ in range(int(max_epochs)):
+        direction = step.along_short(1.0 * gradient)
+        slope = space.dot(gradient, direction.p)
+        length = space.ratio(slope, direction.curvature)
+        beta = 0.0 if step.amounts is None else -step.amounts[0, :]
+        ps *= (beta * (before / value) ** 2)[:, None, :]
+        ps += gradient[None, ...] / value[:, None, :]
+        trend = (alphas - base.alpha) * value + beta * trend
+        before, value = value, value + length * trend
+        zs += (length * before / value)[:, None, :] * ps
+        z, gradient = step.search(direction, slope, z, gradient)
+
+        idle += 1
+        size = space.dot(gradient, gradient) ** 0.5
+        while _meets(problems[len(done)], zs[0, ...], size / value[0, :], 0.9 * tol):
+            done, idle = [*done, 1.0 * zs[0, ...]], 0
+            if len(done) == len(problems):
+                return done
+            zs, ps, value, before, trend, alphas = (
+                part[1:, ...] for part in (zs, ps, value, before, trend, alphas)
+            )
+        if idle > _PATIENCE:
+            break
+    return done
+
+
+def _meets(problem: Problem, z: Array, gradient_norm: Array, tol: float) -> bool:
+    """Apply the proven bound to an iterate of conjugate gradients, for every target."""
+    space = problem.side.space
+    squares = space.dot(z, z if problem.primal else problem.bias(z))
+    error = proven_gain(problem) * gradient_norm / problem.alpha**0.5
+    return bool(space.xp.all(error**2 <= tol**2 * squares))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .protocol import Array, Host, Matrix, scaled
 
-_BLOCK_ENTRIES = 1 << 21
+_BLOCK_ENTRIES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -73,23 +72,25 @@ class View:
             right=None if self.right is None else take(self.right, indices),
         )
 
-    def row_blocks(self, dtype: object) -> Iterator[tuple[slice, Array]]:
-        """Yield B as dense blocks of rows, centred entry by entry so that nothing cancels."""
-        space = self.matrix.space
+    def row_spans(self) -> list[slice]:
+        """Cut the rows into blocks small enough to hold densely."""
         rows, size = self.matrix.shape
         height = max(_BLOCK_ENTRIES // size, min(size, 1024))
-        for start in range(0, rows, height):
-            span = slice(start, min(start + height, rows))
-            block = self.matrix.dense_rows(span.start, span.stop)
-            if any(part is not None for part in (self.left, self.row_scale, self.column_scale)):
-                block = space.cast(block, space.dtype)
-            if self.left is not None and self.right is not None:
-                block = block - self.left[span][:, None] * self.right[None, :]
-            if self.row_scale is not None:
-                block = block * self.row_scale[span][:, None]
-            if self.column_scale is not None:
-                block = block * self.column_scale[None, :]
-            yield span, space.cast(block, dtype)
+        return [slice(start, min(start + height, rows)) for start in range(0, rows, height)]
+
+    def dense_rows(self, span: slice, dtype: object) -> Array:
+        """Return a block of B's rows, centred entry by entry so that nothing cancels."""
+        space = self.matrix.space
+        block = self.matrix.dense_rows(span.start, span.stop)
+        if any(part is not None for part in (self.left, self.row_scale, self.column_scale)):
+            block = space.cast(block, space.dtype)
+        if self.left is not None and self.right is not None:
+            block = block - self.left[span][:, None] * self.right[None, :]
+        if self.row_scale is not None:
+            block = block * self.row_scale[span][:, None]
+        if self.column_scale is not None:
+            block = block * self.column_scale[None, :]
+        return space.cast(block, dtype)
 
     def gram(self, dtype: object) -> Array:
         """Return ``BᵀB`` in that float type. Only its upper triangle is defined."""
@@ -97,7 +98,7 @@ class View:
         weights = None if self.row_scale is None else self.row_scale**2
         gram = self.matrix.sparse_gram(weights)
         if gram is None:
-            return space.gram(block for _, block in self.row_blocks(dtype))
+            return space.gram(lambda span: self.dense_rows(span, dtype), self.row_spans())
         if self.column_scale is not None:
             gram *= self.column_scale[:, None]
             gram *= self.column_scale[None, :]
@@ -132,7 +133,8 @@ class View:
         """
         space = self.matrix.space
         triangle: list[Array] = []
-        for span, block in self.row_blocks(space.dtype):
+        for span in self.row_spans():
+            block = self.dense_rows(span, space.dtype)
             if self.shift is not None:
                 block = space.xp.concat([self.shift[0][span, :], block], axis=1)
             triangle = [space.triangle([*triangle, block])]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -99,13 +99,12 @@ class Space:
             y = y - amounts[i, :] * x
         return y
 
-    def gram(self, blocks: Iterable[Array]) -> Array:
-        """Return the sum of ``blockᵀ block``, of which only the upper triangle is defined."""
-        blocks = iter(blocks)
-        first = next(blocks)
+    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
+        """Return the sum of ``XᵀX`` over blocks X. Only its upper triangle is defined."""
+        first = block(spans[0])
         total = first.T @ first
-        for block in blocks:
-            total += block.T @ block
+        for rows in map(block, spans[1:]):
+            total += rows.T @ rows
         return total
 
     def symmetric(self, gram: Array, shift: Array | float = 0.0) -> Array:

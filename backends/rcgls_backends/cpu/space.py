@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -15,6 +16,7 @@ from . import threads
 
 #: Up to this order, NumPy alone is as quick as SciPy and saves importing it.
 _SMALL_ORDER = 64
+_NARROW = 1200
 _LONG_VECTOR = 8192
 _BATCH = 8
 _PIECE = 256
@@ -85,7 +87,7 @@ class CpuSpace(Space):
         return (
             self.compiled
             and y.size >= _LONG_VECTOR
-            and len(xs) <= _BATCH
+            and 0 < len(xs) <= _BATCH
             and all(x.flags.c_contiguous for x in (*xs, y))
         )
 
@@ -103,21 +105,30 @@ class CpuSpace(Space):
         workers = self.workers(y.size * len(xs) // 2)
         return threads.run(task, threads.even_spans(len(y), workers), workers)
 
-    def gram(self, blocks: Iterable[Array]) -> Array:
-        blocks = iter(blocks)
-        first = next(blocks)
-        size = first.shape[1]
+    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
+        first, plain = block(spans[0]), super().gram
+        size, workers = first.shape[1], self.threads
+        if size <= _NARROW and 1 < workers <= len(spans) // 4:
+            # BLAS threads share a narrow product badly, so each thread takes whole blocks.
+            shares = [spans[i::workers] for i in range(workers)]
+            with threads.serial_blas():
+                return sum(threads.run(lambda share: plain(block, share), shares, workers))
+        blocks = chain([first], map(block, spans[1:]))
         if size <= _SMALL_ORDER:
-            return super().gram(chain([first], blocks))
+            return sum(rows.T @ rows for rows in blocks)
         from scipy.linalg import get_blas_funcs
 
         syrk = get_blas_funcs("syrk", dtype=first.dtype)
         total = np.zeros((size, size), first.dtype, order="F")
-        for block in chain([first], blocks):
-            columns = abs(block.strides[0]) < abs(block.strides[1])
-            operand = block if columns else block.T
+        for rows in blocks:
+            columns = abs(rows.strides[0]) < abs(rows.strides[1])
+            operand = rows if columns else rows.T
             total = syrk(1.0, operand, beta=1.0, c=total, trans=int(columns), overwrite_c=True)
         return total
+
+    def _quiet(self, order: int) -> AbstractContextManager[None]:
+        """Keep BLAS's threads asleep for a factor too small to repay their spinning."""
+        return threads.serial_blas() if self.compiled and order <= _NARROW else nullcontext()
 
     def cholesky(self, gram: Array, shift: Array) -> Inverse | None:
         if len(gram) <= _SMALL_ORDER:
@@ -127,7 +138,8 @@ class CpuSpace(Space):
         upper = np.array(gram, order="F")
         upper[np.diag_indices(len(gram))] += shift
         potrf = get_lapack_funcs("potrf", dtype=gram.dtype)
-        upper, info = potrf(upper, overwrite_a=True, clean=False)
+        with self._quiet(len(gram)):
+            upper, info = potrf(upper, overwrite_a=True, clean=False)
         return self.invert(upper) if info == 0 and np.isfinite(upper.diagonal()).all() else None
 
     def triangle(self, blocks: Sequence[Array]) -> Array:
@@ -148,7 +160,8 @@ class CpuSpace(Space):
             if v.shape[1] == 1:
                 v = trsv(upper, v[:, 0], trans=transpose)[:, None]
             else:
-                v = trsm(1.0, upper, v, trans_a=transpose)
+                with self._quiet(len(upper)):
+                    v = trsm(1.0, upper, v, trans_a=transpose)
             return np.ascontiguousarray(v * size)
 
         return Inverse(lambda v: solve(v, 0), lambda v: solve(v, 1))

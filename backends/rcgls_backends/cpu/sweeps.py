@@ -11,7 +11,7 @@ import numpy as np
 
 from ..protocol import Host, Move, Quadratic, scaled
 from . import threads
-from .kernels.sweep import sweep
+from .kernels.sweep import difference, sweep
 from .lines import NOTHING, Lines
 from .tiles import Tile, join, tiles
 
@@ -27,45 +27,49 @@ class CoordinateSweeper:
         self.lines, self.quadratic, self.run_length = lines, quadratic, run_length
         scale, columns = quadratic.row_scale, quadratic.column_scale
         self.unscale = None if scale is None else lines.space.ratio(1.0, scale)
-        self.constants = (
-            NOTHING if scale is None else scale**2,
+        self.weights = NOTHING if scale is None else scale**2
+        self.system = (
             NOTHING if columns is None else columns,
             quadratic.gains,
             np.ascontiguousarray(quadratic.low_rank),
             quadratic.signs,
         )
+        self.work = np.diff(lines.store[2]).astype(np.int64) + 8 if lines.sparse else None
 
     def __call__(self, offset: Host, residual: Host, rng: np.random.Generator) -> Move:
-        lines, space, quadratic = self.lines, self.lines.space, self.quadratic
-        k = offset.shape[1]
+        lines, k = self.lines, offset.shape[1]
         parts = tiles(k, lines.workers if k >= lines.workers else 1)
-        shares = self._shares(rng, lines.private_workers if len(parts) == 1 else 1)
-        start = scaled(quadratic.row_scale, residual)
-        image = np.empty(residual.shape) if len(parts) > 1 else None
+        workers = lines.private_workers if len(parts) == 1 else 1
+        shares = self._shares(rng, workers)
+        start = scaled(self.quadratic.row_scale, residual)
 
-        def task(job: tuple[Tile, Host, Host]) -> tuple[Host, Host]:
-            tile, seen, order = job
-            private, low = tile.pack(start, copy=True), tile.zeros(len(quadratic.signs))
-            sweep(lines.store, order, *self.constants, seen, private, low, tile.like)
-            private, low = tile.unpack(private), tile.unpack(low)
-            own = private if image is None else image[:, tile.targets]
-            np.subtract(start[:, tile.targets], private, out=own)
-            if self.unscale is not None:
-                own *= self.unscale[:, None]
-            return own, space.dot(own, own) - space.dot(quadratic.signs[:, None] * low, low)
+        def task(tile: Tile) -> list[Host]:
+            arrays = self._tile(tile, shares, tile.pack(offset, True), tile.pack(start))
+            return [tile.unpack(array) for array in arrays]
 
-        packed = [(tile, tile.pack(offset, copy=True)) for tile in parts]
-        jobs = [(tile, seen, order) for tile, seen in packed for order in shares]
-        images, curvatures = zip(*threads.run(task, jobs, lines.workers), strict=True)
-        if image is None:
-            image = np.ascontiguousarray(images[0])
-            for other in images[1:]:
-                image += other
-        seen = join([tile.unpack(seen) for tile, seen in packed])
+        delta, image, slope, seen = map(
+            join, zip(*threads.run(task, parts, lines.workers), strict=True)
+        )
+        return Move(delta, scaled(self.unscale, image), slope[0], seen)
+
+    def _tile(self, tile: Tile, shares: list[Host], seen: Host, start: Host) -> list[Host]:
+        """Sweep one tile of targets, and return the parts of its move."""
+        space, quadratic = self.lines.space, self.quadratic
+        unscale = NOTHING if self.unscale is None else self.unscale
+
+        def share(order: Host) -> tuple[Host, Host]:
+            """Return a private sweep's image, and that image's share of the curvature."""
+            private, low, squares = start.copy(), tile.zeros(len(quadratic.signs)), tile.zeros(1)
+            sweep(self.lines.store, order, self.weights, self.system, seen, private, low, tile.like)
+            difference(start, private, unscale, squares, tile.like)
+            return private, squares - space.dot(quadratic.signs[:, None] * low, low)
+
+        images, curvatures = zip(*threads.run(share, shares, len(shares)), strict=True)
+        image = space.subtract(images[0], images[1:], -np.ones((len(shares) - 1, len(tile.like))))
         delta = quadratic.gains[:, None] * seen
-        curvature = np.concatenate(curvatures).reshape(-1, k).sum(axis=0)
-        curvature += quadratic.alpha * space.dot(delta, delta)
-        return Move(delta, image, 0.5 * (space.dot(delta, seen) + curvature), seen)
+        # As in `Stepper.run`: half of the curvature, plus the objective's fall.
+        slope = 0.5 * (space.dot(delta, seen + quadratic.alpha * delta) + sum(curvatures))
+        return [delta, image, slope, seen]
 
     def _shares(self, rng: np.random.Generator, count: int) -> list[Host]:
         """Return a fresh order of the lines, cut into shares of nearly equal work."""
@@ -77,7 +81,7 @@ class CoordinateSweeper:
             order = np.concatenate(
                 [s + rng.permutation(min(self.run_length, lines.count - s)) for s in starts]
             )
-        if count == 1 or not lines.sparse:
+        if count == 1 or self.work is None:
             return np.array_split(order, count)
-        work = np.cumsum(np.diff(lines.store[2]).astype(np.int64)[order] + 8)
+        work = np.cumsum(self.work.take(order))
         return np.split(order, np.searchsorted(work, work[-1] * np.arange(1, count) // count))

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -27,10 +29,29 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 @cache
-def _blas() -> Any:
+def _blas(with_scipy: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _blas_lock(process: int) -> threading.RLock:
+    return threading.RLock()
+
+
+@contextmanager
+def _held_blas() -> Iterator[Any]:
+    """Yield the loaded BLAS libraries, whose thread limits are shared by the whole process."""
+    with _blas_lock(os.getpid()):
+        yield _blas("scipy.linalg" in sys.modules)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread for a moment."""
+    with _held_blas() as blas, blas.limit(limits=1):
+        yield
 
 
 def thread_limit() -> int:
@@ -41,7 +62,8 @@ def thread_limit() -> int:
         value = os.environ.get(name, "").split(",")[0].strip()
         if value.isdigit():
             limits.append(int(value))
-    limits += [library.num_threads or limits[0] for library in _blas().lib_controllers]
+    with _held_blas() as blas:
+        limits += [library.num_threads or limits[0] for library in blas.lib_controllers]
     # Asking Numba would start its threads, so ask only if set_num_threads already has.
     parallel = sys.modules.get("numba.np.ufunc.parallel")
     if parallel is not None and getattr(parallel, "_is_initialized", False):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,6 @@ def tiles(targets: int, threads: int) -> list[Tile]:
     return [Tile(slice(*span), (0,) * width) for span in even_spans(targets, count)]
 
 
-def join(parts: list[Host]) -> Host:
+def join(parts: Sequence[Host]) -> Host:
     """Put the unpacked tiles side by side."""
     return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=1)

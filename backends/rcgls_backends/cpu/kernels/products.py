@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...protocol import Host
-from .base import entry, inline, kernel, span
+from .base import entry, inline, is_dense, kernel, span
 from .lanes import fma, load, save, zero
 
 
@@ -48,11 +48,23 @@ def normal(
     store: Any, first: int, last: int, z: Host, scale: Host, r: Host, out: Host, like: Any
 ) -> None:
     """Take each scaled line's product with z from r, then add it to out while it is cached."""
+    amount = zero(like)
     for j in range(first, last):
+        if is_dense(store, 0, 0):
+            # Adding the last line while this one arrives keeps the memory bus busy.
+            total, before = zero(like), max(first, j - 1)
+            start, stop = span(store, j)
+            for p in range(start, stop):
+                total = fma(entry(store, j, p)[1], load(z, p, like), total)
+                save(out, p, fma(entry(store, before, p)[1], amount, load(out, p, like)))
+        else:
+            total = line_dot(store, j, z, like)
         factor = scale[j] if len(scale) else 1.0
-        residual = fma(-factor, line_dot(store, j, z, like), load(r, j, like))
+        residual = fma(-factor, total, load(r, j, like))
         save(r, j, residual)
-        line_add(store, j, fma(factor, residual, zero(like)), out, like)
+        amount = fma(factor, residual, zero(like))
+        if j == last - 1 or not is_dense(store, 0, 0):
+            line_add(store, j, amount, out, like)
 
 
 @kernel
