@@ -1,0 +1,89 @@
+"""Turn CuPy input, or host input to upload, into a checked matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import sparse_checks
+from ..protocol import Array, Matrix
+from .dense import CudaDense
+from .space import CudaSpace, current_space
+from .sparse import CudaSparse, DeviceLines, pointers
+
+
+def _float_type(dtype: Any) -> type:
+    return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64
+
+
+def _index_type(shape: tuple[int, int], indices: Any) -> type:
+    return np.int32 if indices.dtype.itemsize <= 4 and max(shape) < 2**31 else np.int64
+
+
+def store_on_device(A: Any) -> Matrix:
+    """Wrap a CuPy array or sparse matrix on its own device."""
+    sparse = hasattr(A, "tocsr")
+    # Even asking a sparse matrix for its device raises.
+    space = CudaSpace((A.data if sparse else A).device)
+    with space.active():
+        if sparse:
+            return _store_sparse(A, space)
+        return _store_dense(A.astype(_float_type(A.dtype), copy=False), space)
+
+
+def _store_dense(array: Array, space: CudaSpace) -> Matrix:
+    return CudaDense(array, space, abs(array.strides[0]) < abs(array.strides[1]))
+
+
+def upload(A: Any) -> Matrix:
+    """Copy a NumPy array or SciPy sparse matrix to the current device."""
+    import cupy
+
+    space = current_space()
+    with space.active():
+        if isinstance(A, np.ndarray):
+            return _store_dense(cupy.asarray(np.asarray(A, _float_type(A.dtype))), space)
+        from ..cpu.storage import store_sparse
+
+        ((axis, lines),) = store_sparse(A).stores.items()
+        data, indices, indptr = lines.store
+        indices = indices.astype(_index_type(A.shape, indices))
+        arrays = cupy.asarray(data), cupy.asarray(indices), indptr.astype(np.int64)
+        return CudaSparse({axis: DeviceLines(*arrays, lines.length)}, space)
+
+
+def _store_sparse(A: Any, space: CudaSpace) -> Matrix:
+    import cupy
+
+    if A.format not in ("csr", "csc", "coo"):
+        A = A.tocsr()
+    coordinates = A.format == "coo"
+    if any(
+        x.device != space.device for x in ((A.row, A.col) if coordinates else (A.indices, A.indptr))
+    ):
+        raise sparse_checks.malformed("its arrays are on different devices")
+    axis = int(A.shape[0] > A.shape[1] if coordinates else A.format == "csc")
+    count, length = A.shape[axis], A.shape[1 - axis]
+    if coordinates:
+        sparse_checks.check_coordinates(A)
+        (line, indices), entries = (A.col, A.row) if axis else (A.row, A.col), len(A.data)
+    else:
+        entries = sparse_checks.check_pointers(A, count)
+        indices = A.indices[:entries]
+        sparse_checks.check_range(indices, length)
+        line = cupy.searchsorted(
+            A.indptr[1:], cupy.arange(entries, dtype=A.indptr.dtype), side="right"
+        )
+    kind = _index_type(A.shape, indices)
+    data = cupy.ascontiguousarray(A.data[:entries], dtype=_float_type(A.data.dtype))
+    keys = line.astype(np.int64) * length + indices
+    if entries > 1 and bool((keys[1:] <= keys[:-1]).any()):
+        # Repeated entries are summed in a private copy.
+        keys, slots = cupy.unique(keys, return_inverse=True)
+        data = cupy.bincount(slots, weights=data.astype(np.float64)).astype(data.dtype)
+        line, indices = keys // length, keys % length
+    lines = DeviceLines(
+        data, cupy.ascontiguousarray(indices, dtype=kind), pointers(line, count), length
+    )
+    return CudaSparse({axis: lines}, space)
