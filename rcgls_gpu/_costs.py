@@ -21,7 +21,9 @@ _STEPS = {Grade.SKETCH: 20.0, Grade.SINGLE: 4.0, Grade.DOUBLE: 2.5}
 
 def fits(matrix: Matrix) -> bool:
     """Tell whether this side's Gram matrix can be formed, within the budget."""
-    return matrix.has_rows and 8 * matrix.shape[1] ** 2 <= GRAM_BUDGET
+    # On a cluster, every partition sends one.
+    budget = GRAM_BUDGET // (8 if matrix.traits.partitions > 1 else 1)
+    return matrix.factorable and 8 * matrix.shape[1] ** 2 <= budget
 
 
 def whitening(matrix: Matrix, grade: Grade, solves: int = 1) -> float:

@@ -73,7 +73,7 @@ def check_matrix(A: Any, device: str | None) -> tuple[Matrix, bool, str]:
             f"A must be 2-D, one row a sample, but has shape {tuple(A.shape)}; "
             "for a single feature use A.reshape(-1, 1)."
         )
-    if 0 in A.shape:
+    if 0 in tuple(A.shape):
         raise ValueError(f"A is empty, with shape {tuple(A.shape)}; give it a row and a column.")
     if device in ("cpu", "cuda") and not is_host(A):
         place = "cuda" if library(A) == "cupy" else str(getattr(A, "device", "cpu"))

@@ -10,8 +10,8 @@ from rcgls_backends.protocol import Matrix
 from . import _costs
 from ._options import SKETCHED_METHODS, Options
 from ._probe import probe
-from ._problem import Data
-from ._referee import alpha_suffices, short_side
+from ._problem import Data, short_side
+from ._referee import alpha_suffices
 from ._whitener import Grade
 
 #: The paper's usual q.
@@ -49,7 +49,7 @@ def first_side(matrix: Matrix, options: Options) -> str:
     """Guess the side from the shape alone, so that the pass that checks A is not wasted."""
     if options.side != "auto":
         return options.side
-    short = "primal" if matrix.shape[0] >= matrix.shape[1] else "dual"
+    short = short_side(matrix)
     if options.method != "auto" or matrix.sparse:
         return short
     quick = _costs.cheapest(_oriented(matrix, short), exact=False)[1] <= _costs.QUICK
@@ -75,7 +75,7 @@ class Planner:
     def choose(self, alpha: float) -> Route:
         """Return the first route for this alpha."""
         data, options = self.data, self.options
-        side = short_side(data) if options.side == "auto" else options.side
+        side = short_side(data.matrix) if options.side == "auto" else options.side
         negligible = alpha not in self.ordinary
         # Float32 has too little range for an alpha that dwarfs A.
         exact = negligible or data.problem(side, alpha).alpha > 1e9 * data.total
@@ -127,17 +127,17 @@ class Planner:
 
     def _sweep_side(self, alpha: float) -> str:
         """Return the shorter side, unless only the other is stored by columns and is quick."""
-        short = short_side(self.data)
+        short = short_side(self.data.matrix)
         other = "dual" if short == "primal" else "primal"
         matrix = self.data.sides[other].matrix
         blocks = (self.options.block_size or matrix.traits.block_size) > 1
-        if not matrix.by_columns or (blocks and not matrix.traits.remote):
-            return short
-        if matrix.traits.remote:
+        if matrix.traits.remote and matrix.by_columns and self.options.method == "sweep":
             return other
+        if not matrix.by_columns or blocks or matrix.traits.partitions > 1:
+            return short
         work = 1.0 + _COLUMN_WORK * matrix.shape[1] / max(matrix.entries, 1)
         # A sparse matrix is re-ordered once, but strided dense columns are slow every time.
-        patience = _costs.QUICK * (1.0 if matrix.sparse else 6.0)
+        patience = _costs.QUICK * (1.0 if matrix.sparse and not matrix.traits.remote else 6.0)
         return other if work * self._sweep_epochs(alpha, other) <= patience else short
 
     def _automatic(self, alpha: float | None, side: str, exact: bool) -> Route:
@@ -151,7 +151,9 @@ class Planner:
         rescue = factor and replace(factor, why="changed course")
         why = "a factorisation would cost more"
         if alpha is None:
-            spectrum = probe(data.sides[short_side(data)], min(cost, self.max_epochs), options.rng)
+            spectrum = probe(
+                data.sides[short_side(data.matrix)], min(cost, self.max_epochs), options.rng
+            )
             if spectrum is None and factor is not None:
                 return replace(factor, why="alpha is negligible and A is ill-conditioned")
             if spectrum is None or not spectrum.full_rank or spectrum.side.name != side:
@@ -167,4 +169,12 @@ class Planner:
                 return replace(factor, why="alpha is small, so sweeps would take longer")
         elif options.side == "auto":
             why += ", and this side has fewer unknowns"
+        matrix = data.sides[side].matrix
+        if matrix.traits.remote and (matrix.traits.partitions > 1 or not matrix.by_columns):
+            # Columns cannot be read one at a time, or only in fixed shares, whose private
+            # sweeps undo one another. Scaling would spread a wide matrix's eigenvalue alpha.
+            why = "whole passes suit this storage better than sweeps"
+            tall = matrix.shape[0] >= matrix.shape[1]
+            route = self._diagonal(side, why) if tall else self._plain("cgls", side, why)
+            return replace(route, fallback=rescue)
         return replace(self._plain("sweep", side, why), fallback=rescue)

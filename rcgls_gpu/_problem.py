@@ -25,6 +25,12 @@ from rcgls_backends.view import View
 _COMFORTABLE = 1e20
 
 
+def short_side(matrix: Matrix) -> str:
+    """Return the side with fewer unknowns; on a cluster, the one that keeps vectors short."""
+    wide = matrix.shape[0] < matrix.shape[1]
+    return "dual" if wide and matrix.T.factorable else "primal"
+
+
 class Data:
     """The weighted, centred data: what is shared by every alpha and both sides.
 

@@ -11,13 +11,8 @@ from rcgls_backends.protocol import Array, Host
 
 from . import _bounds, _costs
 from ._probe import probe
-from ._problem import Data, Point, Problem
+from ._problem import Point, Problem, short_side
 from ._whitener import Grade, Whitener, whitener
-
-
-def short_side(data: Data) -> str:
-    """Return the side with fewer unknowns."""
-    return "primal" if data.matrix.shape[0] >= data.matrix.shape[1] else "dual"
 
 
 def alpha_suffices(problem: Problem, tol: float) -> bool:
@@ -71,7 +66,7 @@ class Referee:
         if cost > _costs.QUICK:
             data = problem.side.data
             epochs = min(cost, budget, self.max_epochs)
-            spectrum = probe(data.sides[short_side(data)], epochs, self.rng)
+            spectrum = probe(data.sides[short_side(data.matrix)], epochs, self.rng)
             if spectrum is not None:
                 self.certificate, self._exhausted = _bounds.from_spectrum(problem, spectrum), True
                 return True

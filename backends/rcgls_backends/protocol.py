@@ -97,8 +97,8 @@ class Matrix(ABC):
     #: Whether columns can be read one at a time at full speed with no re-ordered copy.
     by_columns: bool
     traits: Traits
-    #: Whether `dense_rows` is available, and with it a factorisation on this side.
-    has_rows: bool = True
+    #: Whether this matrix's view offers `gram` and `triangle`.
+    factorable: bool = True
     #: Whether `count_sketch` is available.
     sketches: bool = False
 

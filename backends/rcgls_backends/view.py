@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -65,12 +65,10 @@ class View:
     def columns(self, indices: Host) -> View:
         """Return the view of those columns."""
         take = self.matrix.space.take
-        return replace(
-            self,
-            matrix=self.matrix.columns(indices),
-            column_scale=None if self.column_scale is None else take(self.column_scale, indices),
-            right=None if self.right is None else take(self.right, indices),
+        scale, right = (
+            None if x is None else take(x, indices) for x in (self.column_scale, self.right)
         )
+        return View(self.matrix.columns(indices), self.row_scale, scale, self.left, right)
 
     def row_spans(self) -> list[slice]:
         """Cut the rows into blocks small enough to hold densely."""

@@ -66,9 +66,8 @@ class Sweep(ResidualMethod):
         super().__init__(problem, start)
         self.rng, self.step = rng, Step(problem, MEMORY)
         side = problem.side
-        count = (
-            min(_PINS, side.size // 8) if block_size > 1 or side.matrix.traits.partitions > 1 else 0
-        )
+        # Single coordinates are minimised exactly, so no eigenvector throttles them.
+        count = min(_PINS, side.size // 8) if block_size > 1 else 0
         self.pins = find_pins(problem, count, rng) if count else None
         quadratic = problem.quadratic(self.pins and self.pins.pulls)
         self.sweeper = side.matrix.sweeper(quadratic, block_size, int(rng.integers(2**62)))

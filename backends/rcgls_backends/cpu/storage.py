@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .dense import NumpyMatrix, is_mapped
 from .lines import Lines
 from .space import CpuSpace
 
+if TYPE_CHECKING:
+    from .sparse import SparseMatrix
+
 #: Below these sizes a whole solve takes less time than loading Numba.
 COMPILE_DENSE = 500_000
 COMPILE_SPARSE = 20_000
@@ -19,7 +22,7 @@ COMPILE_SPARSE = 20_000
 
 def store(A: Any) -> Matrix:
     """Wrap A, copying only what the kernels cannot read in place."""
-    return _store_dense(A) if isinstance(A, np.ndarray) else _store_sparse(A)
+    return _store_dense(A) if isinstance(A, np.ndarray) else store_sparse(A)
 
 
 def _store_dense(array: Host) -> Matrix:
@@ -56,7 +59,8 @@ def _compress(A: Any) -> Any:
     return A.tocsc() if A.shape[0] > A.shape[1] else A.tocsr()
 
 
-def _store_sparse(A: Any) -> Matrix:
+def store_sparse(A: Any) -> SparseMatrix:
+    """Check a sparse matrix, and sum any repeated entries in a private copy."""
     from scipy import sparse
 
     from .sparse import SparseMatrix, compressed_lines
