@@ -1,0 +1,120 @@
+"""NumPy and MATLAB files. Nothing is ever unpickled."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from . import _limits
+
+#: A .npy file larger than this is mapped, so that it need not fit in memory.
+_MAP_BYTES = 2**26
+
+
+def _claimed_bytes(file: IO[bytes], available: int) -> int:
+    """Return the size that a .npy header claims, having checked that the data is there."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which are never loaded; save numeric arrays")
+    size = math.prod(shape) * dtype.itemsize
+    if size > available - file.tell():
+        raise ValueError(f"it is truncated: its header claims shape {shape}, or {size} bytes")
+    return size
+
+
+def read_npy(path: Path) -> Any:
+    """Load or map one array."""
+    with path.open("rb") as file:
+        size = _claimed_bytes(file, path.stat().st_size)
+    return np.load(path, mmap_mode="r" if size > _MAP_BYTES else None, allow_pickle=False)
+
+
+def read_npz(path: Path, wanted: str) -> dict[str, Any]:
+    """Read `A` and `b`, or a matrix from ``scipy.sparse.save_npz`` with an optional `b`."""
+    with zipfile.ZipFile(path) as archive:
+        members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
+        sparse = {"format", "data", "shape"} <= members.keys()
+        parts = {"format", "data", "shape", "indices", "indptr", "row", "col", "coords", "offsets"}
+        names = members.keys() & {"A", "b"} or (set() if sparse else set(members))
+        total = 0
+        for name in names | (parts & members.keys() if sparse else set()):
+            with archive.open(members[name]) as file:
+                total += _claimed_bytes(file, members[name].file_size)
+    _limits.check_bytes(total, "its arrays")
+    with np.load(path, allow_pickle=False) as stored:
+        arrays = {name: stored[name] for name in names}
+    if sparse and wanted not in arrays:
+        from scipy.sparse import load_npz
+
+        arrays[wanted] = load_npz(path)
+    return arrays
+
+
+def read_mat(path: Path, hdf5: bool) -> dict[str, Any]:
+    """Read the variables `A` and `b`, or the only variable."""
+    if hdf5:
+        return _read_hdf5(path)
+    from scipy.io import loadmat, whosmat
+
+    listed = {name: (shape, kind) for name, shape, kind in whosmat(path)}
+    names = _choose(list(listed))
+    for name in names:
+        shape, kind = listed[name]
+        if kind in ("struct", "cell", "char", "object", "function", "opaque"):
+            raise ValueError(f"its variable {name} is a {kind}; save A and b as plain matrices")
+        _limits.check_bytes(8.0 * (shape[1] if kind == "sparse" else math.prod(shape)), name)
+    stored = loadmat(path, variable_names=names)
+    return {name: stored[name] for name in names}
+
+
+def _choose(names: list[str]) -> list[str]:
+    return [name for name in names if name in ("A", "b")] or names
+
+
+def _read_hdf5(path: Path) -> dict[str, Any]:
+    from scipy.sparse import csc_array
+
+    try:
+        import h5py
+    except ImportError:
+        remedy = 'pip install ".[hdf5]", or save it with -v7'
+        raise ValueError(f"MATLAB v7.3 files need h5py: {remedy}") from None
+
+    def member(group: Any, name: str) -> Any:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise ValueError(f"its variable {name} is a link; save the data in the file itself")
+        return group[name]
+
+    def load(node: Any) -> Any:
+        if not isinstance(node, h5py.Dataset) or node.attrs.get("MATLAB_class") in (
+            b"char",
+            b"cell",
+        ):
+            raise ValueError(f"its variable {node.name} is not numeric; save plain matrices")
+        if node.external or node.is_virtual or node.attrs.get("MATLAB_empty"):
+            raise ValueError(f"its variable {node.name} is empty or stored in another file")
+        if node.dtype.names:
+            raise ValueError(f"its variable {node.name} is complex; only real problems are solved")
+        _limits.check_bytes(8.0 * math.prod(node.shape), node.name)
+        return node[()]
+
+    arrays = {}
+    with h5py.File(path, "r") as file:
+        for name in _choose([name for name in file if not name.startswith("#")]):
+            node = member(file, name)
+            if "MATLAB_sparse" not in node.attrs:
+                arrays[name] = load(node).T
+                continue
+            data, rows, starts = (
+                load(member(node, part)).ravel() if part in node else np.zeros(0)
+                for part in ("data", "ir", "jc")
+            )
+            shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
+            arrays[name] = csc_array((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
+    return arrays
