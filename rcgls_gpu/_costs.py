@@ -27,7 +27,7 @@ def fits(matrix: Matrix) -> bool:
 
 
 def whitening(matrix: Matrix, grade: Grade, solves: int = 1) -> float:
-    """Return the epochs' worth of time for each of some whitened solves that share a Gram matrix."""
+    """Return the time, in epochs, of each of some whitened solves that share a Gram matrix."""
     rows, size = matrix.shape
     if not fits(matrix) or (grade is Grade.SKETCH and not matrix.sketches):
         return math.inf

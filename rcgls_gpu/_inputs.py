@@ -19,9 +19,9 @@ def is_host(value: Any) -> bool:
 
 
 def _from_frame(frame: Any) -> Any:
-    if getattr(frame, "ndim", 1) == 2 and hasattr(frame, "sparse") and frame.shape[1]:
-        if all(kind.fill_value == 0 for kind in frame.dtypes):
-            return frame.sparse.to_coo()
+    sparse = frame.ndim == 2 and frame.shape[1] and hasattr(frame, "sparse")
+    if sparse and all(kind.fill_value == 0 for kind in frame.dtypes):
+        return frame.sparse.to_coo()
     array = frame.to_numpy()
     return frame.to_numpy(na_value=np.nan) if array.dtype == object else array
 

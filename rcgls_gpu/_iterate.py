@@ -170,13 +170,11 @@ class Run:
 
         if done.any():
             which = np.flatnonzero(done)
-            parts = [point.z, point.x, point.gradient]
-            if not done.all():
-                parts = [self.space.take(part, which, axis=1) for part in parts]
+            z, x, gradient = (self.space.take(part, which, axis=1) for part in point[:3])
             statuses = [status(int(i)) for i in which]
             known = np.where(proven | (not self._unsure()), bound, np.inf)[which]
-            self.finished.append(Finished(self.targets[which], *parts, known, statuses))
-            self.monitor.retire(self.targets[which], parts[1])
+            self.finished.append(Finished(self.targets[which], z, x, gradient, known, statuses))
+            self.monitor.retire(self.targets[which], x)
         if not done.all():
             self.method.resume(point)
             signal = self._signal()[0]

@@ -22,7 +22,9 @@ DEVICES = ("cpu", "cuda", "auto")
 def check_number(name: str, value: Any, remedy: str = "") -> float:
     """Return a finite, non-negative real number as a float."""
     message = f"{name} must be one finite number, 0 or more, not {value!r}. {remedy}".strip()
-    if isinstance(value, (str, bytes, complex, np.complexfloating)) or getattr(value, "ndim", 0):
+    if isinstance(value, (str, bytes, complex, np.complexfloating)) or getattr(
+        value, "shape", None
+    ):
         raise ValueError(message)
     try:
         number = float(value)

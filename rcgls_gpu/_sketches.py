@@ -131,11 +131,12 @@ class Sampler:
         draw = draw if is_sparse(draw) else np.asarray(draw)
         if self.coordinates:
             valid = draw.ndim == 1 and draw.dtype.kind in "iu" and len(draw) > 0
-            if valid and draw.min() >= 0 and draw.max() < self.size:
-                return draw.astype(np.int64)
-        elif draw.ndim == 2 and draw.shape[0] == self.size and draw.dtype.kind in "biuf":
-            if draw.shape[1] and np.isfinite(draw.sum()):
-                return draw
+            valid = valid and draw.min() >= 0 and draw.max() < self.size
+        else:
+            valid = draw.ndim == 2 and draw.shape[0] == self.size and draw.dtype.kind in "biuf"
+            valid = valid and draw.shape[1] > 0 and np.isfinite(draw.sum())
+        if valid:
+            return draw.astype(np.int64) if self.coordinates else draw
         raise ValueError(
             f"sketch.draw must always return integers from 0 to {self.size - 1}, or always a "
             f"finite real matrix with {self.size} rows; it returned {draw.dtype} {draw.shape}."

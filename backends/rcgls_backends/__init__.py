@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .array_api.space import Space
 from .protocol import Matrix
 
 
@@ -20,6 +21,19 @@ def library(array: Any) -> str:
 def is_sparse(array: Any) -> bool:
     """Tell whether this is a SciPy or CuPy sparse matrix, without importing either."""
     return library(array) in ("scipy", "cupy") and hasattr(array, "tocsr")
+
+
+def space_of(array: Any) -> Space:
+    """Return a dense array's space, working in float64 wherever its device has that type."""
+    if library(array) == "cupy":
+        from .cuda.space import CudaSpace
+
+        return CudaSpace(array.device)
+    import array_api_compat
+
+    xp, device = array_api_compat.array_namespace(array), array_api_compat.device(array)
+    floats = xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
+    return Space(xp, device, floats.get("float64", xp.float32))
 
 
 def as_matrix(A: Any) -> Matrix:
@@ -38,7 +52,6 @@ def as_matrix(A: Any) -> Matrix:
 
         return partition(A)
     from .array_api.matrix import DenseMatrix
-    from .array_api.space import space_of
 
     if name == "torch":
         A = A.detach()

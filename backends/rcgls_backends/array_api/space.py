@@ -132,15 +132,6 @@ class Space:
         return Inverse(lambda v: inverse @ v, lambda v: inverse.T @ v)
 
 
-def space_of(array: Array) -> Space:
-    """Return the space of an array, working in float64 wherever its device has that type."""
-    import array_api_compat
-
-    xp, device = array_api_compat.array_namespace(array), array_api_compat.device(array)
-    floats = xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
-    return Space(xp, device, floats.get("float64", xp.float32))
-
-
 def to_host(x: Any) -> Host:
     """Return an array of any library and device as a NumPy array."""
     if type(x).__module__.startswith("cupy"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .tiles import Tile, join, tiles
 
 NOTHING = np.empty(0)
 Span = tuple[int, int]
+_Value = TypeVar("_Value")
 
 
 def frozen(array: Host) -> Host:
@@ -43,7 +44,7 @@ class Lines:
         cuts = [0, *np.searchsorted(indptr, marks).tolist(), self.count]
         return list(zip(cuts, cuts[1:], strict=False))
 
-    def each(self, task: Callable[[Span], Any], shares: int) -> list[Any]:
+    def each(self, task: Callable[[Span], _Value], shares: int) -> list[_Value]:
         """Run a task on each of `shares` ranges of lines, in parallel."""
         return threads.run(task, self.spans(shares), shares)
 
@@ -55,7 +56,6 @@ class Lines:
             task(span, out)
             return out
 
-        total: Host
         total, *rest = self.each(share, shares)
         for part in rest:
             total += part

@@ -73,7 +73,7 @@ class CpuSpace(Space):
 
         k = y.shape[1]
         parts = self._fused(dots, xs, y, np.zeros((len(xs), k * -(-_PIECE // k))))
-        return sum(parts).reshape(len(xs), -1, k).sum(axis=1)  # type: ignore[attr-defined]
+        return np.sum(parts, axis=0).reshape(len(xs), -1, k).sum(axis=1)
 
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
         if not self._fuses(xs, y):

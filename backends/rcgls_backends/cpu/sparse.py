@@ -39,7 +39,7 @@ def _transpose(lines: Lines) -> Lines:
         return compressed_lines(other.data, other.indices, other.indptr, lines.count, lines.space)
     from .kernels.structure import count, place
 
-    kind = np.uint32 if max(lines.entries, lines.count) < 2**31 else np.uint64
+    kind: Any = np.uint32 if max(lines.entries, lines.count) < 2**31 else np.uint64
     spans = lines.spans(lines.private_workers)
     cursors = {span: np.zeros(lines.length, kind) for span in spans}
     lines.each(lambda span: count(lines.store, *span, cursors[span]), len(spans))

@@ -40,7 +40,7 @@ def _store_dense(array: Host) -> Matrix:
 
 def _floats(data: Host) -> Host:
     narrow = data.dtype.kind == "f" and data.itemsize <= 4
-    return np.require(data, np.float32 if narrow else np.float64, "CA")
+    return np.require(data, np.float32 if narrow else np.float64, ["C", "A"])
 
 
 def _compress(A: Any) -> Any:
@@ -71,7 +71,7 @@ def store_sparse(A: Any) -> SparseMatrix:
     count, length = A.shape[axis], A.shape[1 - axis]
     entries = sparse_checks.check_pointers(A, count)
     kind = np.int32 if A.indices.dtype == A.indptr.dtype == np.int32 else np.int64
-    indices, indptr = (np.require(x, kind, "CA") for x in (A.indices[:entries], A.indptr))
+    indices, indptr = (np.require(x, kind, ["C", "A"]) for x in (A.indices[:entries], A.indptr))
     arrays = (_floats(A.data[:entries]), indices, indptr)
     space = CpuSpace(entries >= COMPILE_SPARSE)
     lines = compressed_lines(*arrays, length, space)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import as_matrix, is_sparse
+from ..cpu.space import CpuSpace
 from ..protocol import Array, Host, Matrix, Quadratic
 
 
@@ -97,7 +98,7 @@ def stack(parts: list[Host]) -> Host:
 
 
 def refactor(parts: list[Host]) -> Host:
-    return np.linalg.qr(np.concatenate(parts), mode="r")
+    return np.asarray(CpuSpace().triangle(parts))
 
 
 def merge(rules: tuple[Callable[[list[Host]], Host], ...], *results: tuple[Host, ...]) -> Any:
