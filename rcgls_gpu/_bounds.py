@@ -31,7 +31,7 @@ class Certificate:
     #: Removes the part of z in B's null space, where that is known.
     project: Callable[[Array], Array] | None = None
     #: How far errors in that null space may have moved x.
-    wobble: Callable[[Point], Array] | None = None
+    wobble: Callable[[Problem, Point], Array] | None = None
     #: Whether the bound holds only for an x in A's row space, which nothing here can check.
     needs_row_space: bool = False
 
@@ -46,7 +46,7 @@ class Certificate:
         if problem.primal:
             sizes = sizes + problem.b_squares**0.5
         floor = self.gain * space.eps * (sizes + self.noise * point.residual_squares**0.5)
-        return floor if self.wobble is None else floor + self.wobble(point)
+        return floor if self.wobble is None else floor + self.wobble(problem, point)
 
 
 def _from_lowest(problem: Problem, lowest: float, gain: float) -> Certificate:
@@ -80,7 +80,7 @@ def from_factor(problem: Problem, whitener: Whitener) -> Certificate | None:
         return Certificate(energy, gain, whitener.condition)
     basis, spread = rows.basis, rows.wobble
 
-    def wobble(point: Point) -> Array:
+    def wobble(problem: Problem, point: Point) -> Array:
         if problem.primal and spread is not None:
             moved = spread @ point.z
         else:
@@ -101,7 +101,14 @@ def from_spectrum(problem: Problem, spectrum: Spectrum) -> Certificate:
     lowest = spectrum.lowest * least + problem.alpha
     gain = lowest**-0.5 if problem.primal else 1.0
     if not (spectrum.full_rank and spectrum.side is problem.side):
-        return replace(_from_lowest(problem, lowest, gain), needs_row_space=problem.primal)
+        plain = _from_lowest(problem, lowest, gain)
+        if not problem.primal:
+            return plain
+        # No step corrects what the first gradient's rounding errors put in the null space.
+        stray = gain * space.eps * plain.noise
+        return replace(
+            plain, needs_row_space=True, wobble=lambda problem, _: stray * problem.b_squares**0.5
+        )
     diagonal = (spectrum.lowest * magnitudes + problem.alpha)[:, None]
     # A column of zeros adds nothing to x, except as the noise of a dense sketch.
     live = xp.sign(magnitudes)[:, None]

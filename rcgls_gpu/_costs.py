@@ -22,7 +22,7 @@ _STEPS = {Grade.SKETCH: 20.0, Grade.SINGLE: 4.0, Grade.DOUBLE: 2.5}
 def fits(matrix: Matrix) -> bool:
     """Tell whether this side's Gram matrix can be formed, within the budget."""
     # On a cluster, every partition sends one.
-    budget = GRAM_BUDGET // (8 if matrix.traits.partitions > 1 else 1)
+    budget = GRAM_BUDGET // (8 if matrix.traits.partitions else 1)
     return matrix.factorable and 8 * matrix.shape[1] ** 2 <= budget
 
 

@@ -122,10 +122,12 @@ class Run:
             referee.sharpen(problem, math.inf if called else self.monitor.spent)
         while True:
             certificate = referee.certificate
-            point = problem.evaluate(referee.project(method.z), method.keeps_residual)
+            # On the dual side x ignores z's null part, which most methods would only restore.
+            z = referee.project(method.z) if problem.primal or method.refines else method.z
+            point = problem.evaluate(z, method.keeps_residual)
             verdict = referee.judge(problem, point, certificate)
             blocked = (2 * verdict.floor > self.limits.tol * verdict.norm) | (self.strikes > 0)
-            blocked &= (verdict.bound > self.limits.tol) & (verdict.error < 1e4 * verdict.floor)
+            blocked &= (verdict.bound > self.limits.tol) & self._near_floor(verdict)
             if called is None or not blocked.any() or not referee.sharpen(problem):
                 break
             self.best[:], self.strikes[:] = np.inf, 0
@@ -137,6 +139,10 @@ class Run:
             verdict = Verdict(*np.where(better, proof, verdict))
             proven |= better
         return point, verdict, proven
+
+    def _near_floor(self, verdict: Verdict) -> Host:
+        """Tell where a lack of progress is down to rounding, and not to a slow method."""
+        return np.asarray((verdict.error < 1e4 * verdict.floor) | self.method.refines)
 
     def _unsure(self) -> bool:
         certificate = self.referee.certificate
@@ -150,7 +156,7 @@ class Run:
         point, verdict, proven = self._judge(called)
         tol, bound = self.limits.tol, verdict.bound
         self.monitor.record(verdict.error + verdict.floor + verdict.cast, verdict.norm)
-        stalled = (verdict.error > 0.9 * self.best) & (verdict.error < 1e4 * verdict.floor)
+        stalled = (verdict.error > 0.9 * self.best) & self._near_floor(verdict)
         self.strikes = np.where(stalled, self.strikes + 1, 0)
         self.best = np.minimum(self.best, verdict.error)
         self.floor = verdict.floor + verdict.cast
@@ -163,7 +169,7 @@ class Run:
 
         def status(i: int) -> Status:
             if bound[i] > tol:
-                return Status.PRECISION_LIMIT if stuck[i] or otherwise is None else otherwise
+                return Status.PRECISION_LIMIT if not otherwise or (stuck[i] and tol) else otherwise
             if proven[i]:
                 return Status.PROVEN
             return Status.NOT_MINIMUM_NORM if self._unsure() else Status.ESTIMATED

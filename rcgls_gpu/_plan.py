@@ -133,7 +133,7 @@ class Planner:
         blocks = (self.options.block_size or matrix.traits.block_size) > 1
         if matrix.traits.remote and matrix.by_columns and self.options.method == "sweep":
             return other
-        if not matrix.by_columns or blocks or matrix.traits.partitions > 1:
+        if not matrix.by_columns or blocks or matrix.traits.partitions:
             return short
         work = 1.0 + _COLUMN_WORK * matrix.shape[1] / max(matrix.entries, 1)
         # A sparse matrix is re-ordered once, but strided dense columns are slow every time.
@@ -170,7 +170,7 @@ class Planner:
         elif options.side == "auto":
             why += ", and this side has fewer unknowns"
         matrix = data.sides[side].matrix
-        if matrix.traits.remote and (matrix.traits.partitions > 1 or not matrix.by_columns):
+        if matrix.traits.remote and (matrix.traits.partitions or not matrix.by_columns):
             # Columns cannot be read one at a time, or only in fixed shares, whose private
             # sweeps undo one another. Scaling would spread a wide matrix's eigenvalue alpha.
             why = "whole passes suit this storage better than sweeps"

@@ -52,6 +52,7 @@ def _run(side: Side, max_epochs: float, rng: np.random.Generator) -> Spectrum | 
     # π, and the same polynomial for the direction, follow the recurrence on a grid of λ.
     grid = np.geomspace(space.eps**2, 1.0, 400)
     value, trend = np.ones_like(grid), np.zeros_like(grid)
+    below = value > 0
     rounding = space.eps * side.size**0.5
     for _ in range(int(max_epochs)):
         problem.count(0.5)
@@ -65,13 +66,15 @@ def _run(side: Side, max_epochs: float, rng: np.random.Generator) -> Spectrum | 
         length, lost, size, misfit, steepness = space.to_host(scalars)
         trend = np.clip(-grid * value - lost * trend, -1e100, 1e100)
         value = np.clip(value + length * trend, -1e100, 1e100)
+        # λ lies below every root of π only if no iteration has yet made π(λ) negative.
+        below &= value > 0
 
         full_rank = size <= 0.1 * _RISK
         stuck = misfit <= 1e3 * rounding and steepness <= 1e4 * space.eps * misfit
         if full_rank or misfit <= 4 * rounding or stuck:
             if not full_rank and not is_null(side, e, scale[:, 0]):
                 return None
-            excluded = _RISK * value > np.minimum(size, misfit / np.sqrt(grid))
+            excluded = below & (_RISK * value > np.minimum(size, misfit / np.sqrt(grid)))
             if not excluded.any():
                 return None
             first = int(np.argmax(excluded))

@@ -85,11 +85,7 @@ class Data:
                 "drop or fill those entries, or change A's units."
             )
         if self.total < 1e-290:
-            noise = self.space.asarray(
-                np.random.default_rng(0).normal(size=(view.matrix.shape[1], 1))
-            )
-            if bool(self.space.xp.any(scaled(scale, self.matrix.matmul(noise)) != 0)):
-                raise ValueError("A's entries are so small that their squares vanish; rescale A.")
+            self.sides["primal"].check_range()
 
     def problem(self, side: str, alpha: float) -> Problem:
         """Return the problem on that side, for the caller's alpha."""
@@ -117,6 +113,18 @@ class Side:
         squares = self.matrix.column_squares(None if rows is None else rows**2)
         self.data.epochs += 0.5
         return squares if columns is None else squares * columns * columns
+
+    def check_range(self) -> None:
+        """Refuse columns that would pass for zero because their squares underflow."""
+        space, xp = self.space, self.space.xp
+        vanished = self.raw_squares < 1e-290
+        if not bool(xp.any(vanished)):
+            return
+        self.data.epochs += 0.5
+        noise = space.asarray(np.random.default_rng(0).standard_normal((self.rows, 1)))
+        plain = View(self.matrix, self.view.row_scale, self.view.column_scale)
+        if bool(xp.any(vanished & (plain.T.matmul(noise)[:, 0] != 0))):
+            raise ValueError("A has entries so small that their squares vanish; rescale A.")
 
     @cached_property
     def magnitudes(self) -> Array:

@@ -45,6 +45,8 @@ class Referee:
         self.tol, self.max_epochs, self.rng = tol, max_epochs, rng
         self.proof = _bounds.from_alpha(problem) if problem.alpha > 0 else None
         self.certificate = self.proof if alpha_suffices(problem, tol) else None
+        if self.certificate is None and problem.alpha < 1e-200:
+            problem.side.check_range()
         #: The exact whitener behind the certificate, if there is one.
         self.factor: Whitener | None = None
         self._exhausted = False

@@ -22,7 +22,7 @@ from ._problem import Data, Problem
 from ._referee import Referee
 from ._result import Plan, Result, Status
 from ._sketches import Sampler
-from ._whitener import Grade, whitener
+from ._whitener import whitener
 from .methods._base import Method
 from .methods._cgls import Cgls
 from .methods._rcgls import rcgls
@@ -146,15 +146,17 @@ class Solver:
         finished: list[Finished] = []
         while True:
             referee = Referee(problem, self.tol, max(self.max_epochs, 100), options.rng)
-            method, route = self._method(route, problem, start, referee)
+            method = self._method(route, problem, start, referee)
             polish = referee.factor is not None and self.matrix.entries <= _SMALL
             aim = min(self.tol, _POLISH) if polish else self.tol
+            route = replace(route, fallback=None) if method.refines else route
             limits = Limits(self.tol, aim, self.max_epochs, route.give_up)
             run = Run(method, referee, monitor, limits, targets)
             run.until_done(check_first=ready)
             finished += run.finished
             if route.fallback is None or not len(run.targets):
-                return finished, route
+                found = f"; {method.whitener}" if isinstance(method, Whitened) else ""
+                return finished, replace(route, why=route.why + found)
             why = f"{route.fallback.why}: {route.method} was slow after {monitor.spent:.0f} epochs"
             before, route, targets = method.problem, replace(route.fallback, why=why), run.targets
             problem = Problem(data.sides[route.side], before.alpha, before.b)
@@ -164,24 +166,15 @@ class Solver:
 
     def _method(
         self, route: Route, problem: Problem, start: Array | None, referee: Referee
-    ) -> tuple[Method, Route]:
-        """Start a route's method, and return the route with what the set-up found."""
+    ) -> Method:
+        """Start a route's method."""
         rng, side = self.options.rng, problem.side
         if route.method == "sweep":
-            return Sweep(problem, start, route.block_size, rng), route
+            return Sweep(problem, start, route.block_size, rng)
         if route.method == "cgls":
-            return Cgls(problem, start), route
+            return Cgls(problem, start)
         if route.method == "whitened":
-            found = whitener(problem, route.grade, rng)
-            referee.offer(problem, found)
-            why = f"{route.why}; S from {found.grade.value}"
-            if found.rows is not None and found.rows.basis is not None:
-                why += f", which found rank {found.rows.basis.shape[1]}"
-            exact = found.grade in (Grade.DOUBLE, Grade.QR)
-            route = replace(route, why=why, fallback=None if exact else route.fallback)
-            return Whitened(
-                problem, start if start is None else referee.project(start), found
-            ), route
+            return Whitened(problem, start, whitener(problem, route.grade, rng), referee)
         sampler = Sampler(
             self.options.sketch or "uniform",
             side.size,
@@ -190,8 +183,8 @@ class Solver:
             rng,
         )
         if route.method == "ridge-sketch":
-            return RidgeSketch(problem, start, sampler), route
-        return rcgls(problem, start, sampler, route.method), route
+            return RidgeSketch(problem, start, sampler)
+        return rcgls(problem, start, sampler, route.method)
 
     def _settle(self, x: Array, bounds: Any, statuses: Any) -> Array:
         """Amend the verdicts that a relative error in the scaled problem cannot express."""

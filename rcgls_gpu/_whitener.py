@@ -39,6 +39,11 @@ class Whitener:
     inverse: Inverse
     rows: RowSpace | None = None
 
+    def __str__(self) -> str:
+        basis = None if self.rows is None else self.rows.basis
+        rank = "" if basis is None else f", which found rank {basis.shape[1]}"
+        return f"S from {self.grade.value}{rank}"
+
     def __call__(self, gradient: Array) -> Array:
         """Return ``SSᵀ gradient``."""
         return self.inverse.times(self.inverse.transposed_times(gradient))

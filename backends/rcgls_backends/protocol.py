@@ -24,6 +24,11 @@ Host: TypeAlias = NDArray[Any]
 
 #: A conjugated direction is dropped once it may hold this many rounding errors.
 DRIFT_LIMIT = 1e5
+#: A block step that gains less than this share of recent steps' gains had a gradient of
+#: rounding errors alone. It counts as zero, which restarts the momentum as 0/0 = 0 does.
+NEGLIGIBLE_FALL = 1e-18
+#: What is left of a recent gain after each further step.
+FADE = 0.9
 
 
 @dataclass(frozen=True)
@@ -77,8 +82,8 @@ class Traits(NamedTuple):
     flops_per_entry: float
     #: The block size that fills the hardware; 1 where single coordinates are compiled.
     block_size: int
-    #: How many shares of a sweep run apart and are merged.
-    partitions: int = 1
+    #: The number of row partitions on a cluster, and 0 elsewhere.
+    partitions: int = 0
     #: Whether a pass reads a file or crosses a network, so that passes are the cost.
     remote: bool = False
 

@@ -18,6 +18,8 @@ class Method(ABC):
     keeps_residual: bool
     #: Whether z is known to have stayed in B's row space.
     in_row_space = False
+    #: Whether an iteration or two should reach the rounding floor from anywhere.
+    refines = False
     #: False while an epoch is only partly done.
     between_epochs = True
     #: The true gradient's size, as a first guess, for each unit of `gradient_hint`.

@@ -16,13 +16,14 @@ import numpy as np
 
 from rcgls_backends.protocol import Array, Host
 
-from .._problem import Problem
+from .._problem import Point, Problem
 from .._step import Step
 from ._base import ResidualMethod
 
 MEMORY = 8
 _PINS = 8
 _ROUNDS = 3
+_FLOOR = 1e3
 
 
 class Pins(NamedTuple):
@@ -65,6 +66,8 @@ class Sweep(ResidualMethod):
     ) -> None:
         super().__init__(problem, start)
         self.rng, self.step = rng, Step(problem, MEMORY)
+        #: The squared size of the numbers that the residual has been through.
+        self.energy = self.space.dot(self.residual, self.residual)
         side = problem.side
         # Single coordinates are minimised exactly, so no eigenvector throttles them.
         count = min(_PINS, side.size // 8) if block_size > 1 else 0
@@ -86,11 +89,24 @@ class Sweep(ResidualMethod):
             slope = slope + space.dot(along, along)
             along = along - space.weigh(pins.pulls, delta)
             delta, image = delta + pins.directions @ along, image + pins.images @ along
+        # Near the rounding floor the gradient is no longer orthogonal to the old moves, and
+        # conjugating would overshoot more at every pass.
+        self.step.forget(slope <= (_FLOOR * space.eps) ** 2 * self.energy)
         direction = self.step.along(delta, image)
+        self.energy = self.energy + space.ratio(slope**2, direction.curvature)
         self.z, self.residual = self.step.search(direction, slope, self.z, self.residual)
         problem.count(1.0)
         return 1, 1.0
 
+    def resume(self, point: Point) -> None:
+        super().resume(point)
+        # After a far-off start, the fresh residual is much more accurate than the old moves.
+        energy = point.residual_squares + self.problem.b_squares * self.problem.primal
+        stale = self.energy > 1e6 * energy
+        self.step.forget(stale)
+        self.energy = self.space.xp.where(stale, energy, self.energy)
+
     def keep(self, targets: Host) -> None:
         super().keep(targets)
         self.step.keep(targets)
+        self.energy = self.space.take(self.energy, targets)

@@ -9,7 +9,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..protocol import DRIFT_LIMIT, Array, Blocks, Host, Matrix, Move, Quadratic
+from ..protocol import (
+    DRIFT_LIMIT,
+    FADE,
+    NEGLIGIBLE_FALL,
+    Array,
+    Blocks,
+    Host,
+    Matrix,
+    Move,
+    Quadratic,
+)
 from ..view import View
 
 
@@ -23,7 +33,7 @@ class Stepper:
         self.metric = self.space.asarray(
             np.concatenate([np.ones(rows), np.full(size, quadratic.alpha), -quadratic.signs])
         )
-        #: The last direction, and in two rows its curvature and its squared drift.
+        #: The last direction, and in rows its curvature, its squared drift and the recent fall.
         self.direction: Array = None
         self.memory: Array = None
 
@@ -43,7 +53,7 @@ class Stepper:
         (rows, size), k = self.matrix.shape, offset.shape[1]
         state = space.xp.concat([residual, offset, space.zeros(len(quadratic.signs), k)])
         if self.direction is None or self.direction.shape[1] != k:
-            self.direction, self.memory = space.zeros(*state.shape), space.zeros(2, k)
+            self.direction, self.memory = space.zeros(*state.shape), space.zeros(3, k)
         state, delta, seen, fall = self._steps(order, state)
         image = residual - state[:rows, :]
         curvature = space.dot(image, image) + quadratic.alpha * space.dot(delta, delta)
@@ -70,11 +80,11 @@ class Stepper:
                 gradient = gradient + low_rank @ state[rows + size :, :]
             w = space.asarray(self.blocks.gains[span])[:, None] * gradient
             p = xp.concat([block.matmul(w), space.spread(w, indices, size), low_rank.T @ w])
+            slope = space.dot(w, gradient)
             if self.momentum:
-                p, curvature = self._conjugate(p, metric)
+                p, curvature = self._conjugate(p, metric, slope)
             else:
                 curvature = space.dot(metric * p, p)
-            slope = space.dot(w, gradient)
             length = space.ratio(slope, curvature)
             state = state - length * (metric * p)
             delta = delta + length * p[rows : rows + size, :]
@@ -82,14 +92,15 @@ class Stepper:
             fall = fall + length * slope
         return state, delta, seen, fall
 
-    def _conjugate(self, p: Array, metric: Array) -> tuple[Array, Array]:
+    def _conjugate(self, p: Array, metric: Array, slope: Array) -> tuple[Array, Array]:
         """Return p made conjugate to the last direction, and its curvature (0 to skip it)."""
         space, xp = self.space, self.space.xp
-        last, drift = self.memory[0, :], self.memory[1, :]
+        last, drift, recent = (self.memory[row, :] for row in range(3))
         tau = -space.ratio(space.dot(metric * p, self.direction), last)
         self.direction = p = p + tau * self.direction
         curvature = space.dot(metric * p, p)
         drift = 1.0 + drift * space.ratio(tau**2 * last, curvature)
-        curvature = xp.where(drift < DRIFT_LIMIT**2, curvature, 0.0)
-        self.memory = xp.stack([curvature, drift])
+        fall = xp.where(drift < DRIFT_LIMIT**2, space.ratio(slope**2, curvature), 0.0)
+        curvature = xp.where(fall > NEGLIGIBLE_FALL * recent, curvature, 0.0)
+        self.memory = xp.stack([curvature, drift, xp.maximum(fall, FADE * recent)])
         return p, curvature

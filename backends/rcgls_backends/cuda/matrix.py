@@ -10,7 +10,17 @@ import numpy as np
 
 from ..array_api.block import ColumnBlock
 from ..array_api.steps import Stepper
-from ..protocol import DRIFT_LIMIT, Array, Blocks, Host, Matrix, Quadratic, Traits
+from ..protocol import (
+    DRIFT_LIMIT,
+    FADE,
+    NEGLIGIBLE_FALL,
+    Array,
+    Blocks,
+    Host,
+    Matrix,
+    Quadratic,
+    Traits,
+)
 from .runtime import Kernel
 from .space import CudaSpace
 
@@ -23,7 +33,8 @@ Product = Callable[[int, bool, Array, int, int, Array, Array], None]
 _ENTRIES_A_PROCESSOR = 16_384
 #: Vector kernels end in one atomic add a warp, so they use few blocks.
 _VECTOR_BLOCKS = 256
-_LAST, _FALL, _FIELDS = 3, 5, 6
+#: Rows of `sums` in `steps.cu`.
+_LAST, _FALL, _FIELDS = 3, 6, 7
 
 
 class CudaMatrix(Matrix):
@@ -114,6 +125,7 @@ class CudaStepper(Stepper):
         row_scale, rank = space.weights(quadratic.row_scale), len(quadratic.signs)
         low_rank = space.packed(quadratic.low_rank) if rank else space.one
         system = (*space.weights(quadratic.column_scale), low_rank, rank, rows, rows + size)
+        shape = (length, rows, rows + size, DRIFT_LIMIT, NEGLIGIBLE_FALL * self.momentum, FADE)
         grid = {"targets": k, "most": _VECTOR_BLOCKS}
         for step, block in enumerate(order.tolist()):
             first, count = self.bounds[block], self.bounds[block + 1] - self.bounds[block]
@@ -124,7 +136,6 @@ class CudaStepper(Stepper):
             if self.momentum:
                 cross(length, metric, length, p, direction, *scalars, **grid)
             conjugate(length, metric, length, p, direction, *scalars, **grid)
-            shape = (length, rows, rows + size, DRIFT_LIMIT)
             advance(length, metric, *shape, direction, state, delta, *scalars, **grid)
         self.memory = sums[-1, _LAST:_FALL, :]
         return state, delta, seen, sums[-1, _FALL, :]

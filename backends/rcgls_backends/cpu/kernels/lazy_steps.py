@@ -10,12 +10,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...protocol import DRIFT_LIMIT, Host
+from ...protocol import Host
 from .base import entry, inline, kernel, prefetch, span, warm
+from .steps import admit
 
 #: Columns of the table. BASE is the state at the start, and SIZE weighs an entry of q.
 BASE, H, Q, D, METRIC, SIZE, IN_Q, IN_D = range(8)
-_RANGE = 1e3
+_RANGE = 16.0
 #: Entries of q whose share of its curvature is below this are rounding errors.
 _NEGLIGIBLE = 1e-34
 
@@ -65,7 +66,6 @@ def lazy_steps(
         if table[i, Q] != 0.0:
             table[i, IN_Q], support[live] = 1.0, i
             live += 1
-    curvature, drift = memory[0], memory[1]
     delta, theta, fall = 0.0, 1.0, 0.0
     for number in order:
         first, last = bounds[number], bounds[number + 1]
@@ -105,8 +105,8 @@ def lazy_steps(
 
         # The new direction is d + tau * q. Its curvature, own - removed, is recomputed
         # at each fold, and a fold is forced where that difference would cancel.
-        tau = -cross / curvature if curvature > 0.0 else 0.0
-        removed = tau * tau * curvature
+        tau = -cross / memory[0] if memory[0] > 0.0 else 0.0
+        removed = tau * tau * memory[0]
         folding = not 1 / _RANGE < abs(tau) < _RANGE or removed > 0.99 * own
         if folding:
             live = _fold(table, support, live, delta, tau, _NEGLIGIBLE * abs(own))
@@ -126,12 +126,8 @@ def lazy_steps(
             curvature = 0.0
             for s in range(live):
                 curvature += table[support[s], METRIC] * table[support[s], Q] ** 2
-        drift = 1.0 + drift * removed * theta * theta / curvature if curvature > 0.0 else 1.0
-        if curvature > 0.0 and drift < DRIFT_LIMIT**2:
-            delta += theta * slope / curvature
-            fall += (theta * slope) ** 2 / curvature
-        else:
-            curvature = 0.0
+        length = admit(memory, theta * slope, curvature, theta * theta * removed)
+        delta, fall = delta + length, fall + length * theta * slope
     _fold(table, support, live, delta, 1.0 / theta, 0.0)
-    memory[0], memory[1] = curvature / theta**2, drift
+    memory[0] /= theta**2
     return fall

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...protocol import DRIFT_LIMIT, Host
+from ...protocol import DRIFT_LIMIT, FADE, NEGLIGIBLE_FALL, Host
 from .base import entry, inline, is_dense, kernel, span
 
 
@@ -66,6 +66,16 @@ def _drain(
     for i in range(tail, len(p)):
         curvature += metric[i] * p[i] * p[i]
     return count, curvature
+
+
+@inline
+def admit(memory: Host, slope: float, curvature: float, removed: float) -> float:
+    """Note a direction whose conjugation `removed` that much curvature; return its step."""
+    drift = 1.0 + memory[1] * removed / curvature if curvature > 0.0 else 1.0
+    fall = slope * slope / curvature if curvature > 0.0 and drift < DRIFT_LIMIT**2 else 0.0
+    sound = fall > NEGLIGIBLE_FALL * memory[2]
+    memory[0], memory[1], memory[2] = curvature * sound, drift, max(fall, FADE * memory[2])
+    return slope / curvature if sound else 0.0
 
 
 @kernel
@@ -131,10 +141,9 @@ def steps(
             direction[i] = value = p[i] + tau * direction[i]
             curvature += metric[i] * value * value
             p[i] = 0.0
-        drift = 1.0 + memory[1] * tau * tau * memory[0] / curvature if curvature > 0.0 else 1.0
-        memory[0] = curvature if drift < DRIFT_LIMIT**2 else 0.0
-        memory[1] = drift
-        length = slope / memory[0] if memory[0] > 0.0 else 0.0
+        length = slope / curvature if curvature > 0.0 else 0.0
+        if momentum:
+            length = admit(memory, slope, curvature, tau * tau * memory[0])
         for i in range(len(p)):
             state[i] -= length * metric[i] * direction[i]
         middle = direction[rows:tail]

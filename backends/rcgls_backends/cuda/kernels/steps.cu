@@ -4,7 +4,7 @@
 // The step's scalars never leave the device. `sums` is zeroed once and has FIELDS rows of k
 // for each step, so that no kernel reads a scalar that another of its blocks is writing.
 
-enum { SLOPE, CROSS, CURVATURE, LAST, DRIFT, FALL, FIELDS };
+enum { SLOPE, CROSS, CURVATURE, LAST, DRIFT, RECENT, FALL, FIELDS };
 #define SUM(step, field) sums[((step) * FIELDS + (field)) * k + blockIdx.y]
 
 __device__ inline double ratio(double top, double bottom) {
@@ -66,11 +66,14 @@ __global__ void step_conjugate(const double* metric, i64 length, double* p, doub
 
 // Search exactly along the direction, and hand the scalars on to the next step.
 __global__ void step_advance(const double* metric, i64 length, i64 rows, i64 tail,
-                             double drift_limit, const double* direction, double* state,
-                             double* delta, double* sums, i64 step, i64 k) {
+                             double drift_limit, double negligible, double fade,
+                             const double* direction, double* state, double* delta,
+                             double* sums, i64 step, i64 k) {
     const double last = SUM(step, LAST), tau = -ratio(SUM(step, CROSS), last);
     const double drift = 1.0 + SUM(step, DRIFT) * ratio(tau * tau * last, SUM(step, CURVATURE));
-    const double curvature = drift < drift_limit * drift_limit ? SUM(step, CURVATURE) : 0.0;
+    const double slope = drift < drift_limit * drift_limit ? SUM(step, SLOPE) : 0.0;
+    const double fall = ratio(slope * slope, SUM(step, CURVATURE)), recent = SUM(step, RECENT);
+    const double curvature = fall > negligible * recent ? SUM(step, CURVATURE) : 0.0;
     const double amount = ratio(SUM(step, SLOPE), curvature);
     for (i64 i = thread_number(); i < length; i += thread_count()) {
         const double move = amount * direction[i * k + blockIdx.y];
@@ -80,6 +83,7 @@ __global__ void step_advance(const double* metric, i64 length, i64 rows, i64 tai
     if (thread_number() == 0) {
         SUM(step + 1, LAST) = curvature;
         SUM(step + 1, DRIFT) = drift;
+        SUM(step + 1, RECENT) = fall > fade * recent ? fall : fade * recent;
         SUM(step + 1, FALL) = SUM(step, FALL) + amount * SUM(step, SLOPE);
     }
 }
