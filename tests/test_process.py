@@ -1,0 +1,126 @@
+"""Life in a process: threads, forks, limits, interrupts, start-up and mapped files."""
+
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from benchmarks import memory_map
+from rcgls_backends.cpu.threads import thread_limit
+from rcgls_gpu import ridge
+from rcgls_gpu.datasets import make_text_problem
+
+from .helpers import assert_solves, lapack, problem, python
+
+SETUP = """
+import sys, numpy as np
+from rcgls_gpu import ridge
+from rcgls_gpu.datasets import make_text_problem
+A, b = make_text_problem(6000, 5000, rng=0)
+def solve(seed):
+    return ridge(A, b, rng=seed).x
+"""
+
+
+def test_several_threads_at_once():
+    A, b = make_text_problem(6000, 5000, rng=0)
+    dense, limits = problem(40_000, 250), [info["num_threads"] for info in threadpool_info()]
+
+    def solve(seed):
+        return ridge(*((A, b) if seed % 2 else dense), rng=seed).x
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(solve, range(8)))
+    for seed, x in enumerate(together):
+        np.testing.assert_allclose(x, solve(seed), rtol=0, atol=1e-13)
+    assert [info["num_threads"] for info in threadpool_info()][: len(limits)] == limits
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_forked_workers_after_a_solve():
+    code = """
+import multiprocessing
+first = solve(0)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(all(np.array_equal(x, first) for x in pool.map(solve, [0, 0, 0])))
+"""
+    assert python(SETUP + code) == "True"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
+def test_thread_limits_in_the_environment(name):
+    code = "import threading; solve(0); print(threading.active_count())"
+    assert python(SETUP + code, env=os.environ | {name: "1"}) == "1"
+
+
+def test_threadpoolctl_limit():
+    with threadpool_limits(1):
+        assert thread_limit() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sweep", "rcgls"])
+def test_ctrl_c_ends_an_endless_solve(method):
+    code = """
+import signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)
+options = dict(method=sys.argv[1], block_size=1)
+ridge(A, b, tol=0.1, **options)
+threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+try:
+    ridge(A, b, tol=0, max_epochs=1e12, **options)
+except KeyboardInterrupt:
+    print(ridge(A, b).converged)
+"""
+    assert python(SETUP + code, method) == "True"
+
+
+@pytest.mark.slow
+def test_a_tiny_problem_loads_nothing_heavy():
+    code = """
+import sys, numpy as np, rcgls_gpu
+assert rcgls_gpu.ridge(np.vander(np.linspace(0, 1, 100), 10), np.ones(100)).converged
+print({"numba", "scipy", "cupy", "sklearn", "dask", "tqdm", "matplotlib"} & set(sys.modules))
+"""
+    assert python(code) == "set()"
+
+
+def test_backends_never_import_the_core():
+    import rcgls_backends
+
+    root = rcgls_backends.__path__[0]
+    files = [
+        os.path.join(d, f) for d, _, names in os.walk(root) for f in names if f.endswith(".py")
+    ]
+    assert len(files) > 20
+    for name in files:
+        with open(name, encoding="utf-8") as file:
+            assert "rcgls_gpu" not in file.read()
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "u1"])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("factored", [True, False])
+def test_memory_maps(request, kernels, monkeypatch, tmp_path, dtype, order, factored):
+    if not factored:
+        request.getfixturevalue("unfactored")
+    monkeypatch.setattr("rcgls_backends.cpu.dense._RUN_BYTES", 4000)
+    A, b = problem(200, 30)
+    np.save(tmp_path / "A.npy", np.abs(3 * A).astype(dtype, order=order))
+    mapped = np.load(tmp_path / "A.npy", mmap_mode="r")
+    result = ridge(mapped, b, 300.0, fit_intercept=True, tol=1e-6)
+    assert_solves(result, lapack(mapped, b, 300.0, True)[0])
+    assert result.plan.backend == "cpu (memory map)"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on private memory is Linux's")
+def test_a_file_four_times_the_memory_cap(tmp_path):
+    report = memory_map.measure(tmp_path, cap=400 * 2**20)
+    assert report["file"] >= 4 * report["cap"] and report["load refused"]
+    assert report["converged"] and report["error"] <= 1e-6
