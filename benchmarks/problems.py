@@ -1,0 +1,127 @@
+"""The problems that the benchmarks and notebooks run on.
+
+Real data is read from the folder named by ``RCGLS_DATA``; docs/data.md says what goes in it.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rcgls_gpu.cli._files import read_problem
+from rcgls_gpu.datasets import make_text_problem
+
+
+class Case(NamedTuple):
+    name: str
+    group: str
+    load: Callable[[], tuple[Any, Any]]
+
+
+def data_file(name: str) -> Path | None:
+    """Return the path of a real data set, if it is there."""
+    path = Path(os.environ.get("RCGLS_DATA", "no folder named")) / name
+    return path if path.exists() else None
+
+
+def read(path: Path | str | None) -> tuple[Any, Any]:
+    """Return a file's problem in float64, a sparse A as CSR."""
+    A, b = read_problem(str(path))
+    A = sparse.csr_matrix(A, dtype=float) if sparse.issparse(A) else np.asarray(A, float)
+    if sparse.issparse(A) and A.nnz < 2**31:  # LIBLINEAR takes nothing else.
+        A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    return A, b.astype(float)
+
+
+def _real(name: str) -> tuple[Any, Any]:
+    return read(data_file(name))
+
+
+def _fashion() -> tuple[Any, Any]:
+    A, b = _real("fashion_mnist_30k.npz")
+    return A.toarray() / 255, b
+
+
+def _features(source: Callable[[], Any], rows: int, width: int) -> tuple[Any, Any]:
+    """Return random Fourier features of the first rows."""
+    (X, b), rng = source(), np.random.default_rng(0)
+    A = X[:rows] @ rng.normal(0, 0.02**0.5, (X.shape[1], width))
+    A += rng.uniform(0, 2 * np.pi, width)
+    np.cos(A, out=A)
+    A *= (2 / width) ** 0.5
+    return A, b[:rows]
+
+
+def _correlated(n: int, d: int) -> tuple[Any, Any]:
+    """Return columns with correlation 0.95 between neighbours, and a noisy linear target."""
+    from scipy.signal import lfilter
+
+    rng = np.random.default_rng(0)
+    A = np.ascontiguousarray(lfilter([0.1], [1, -0.95], rng.standard_normal((n, d)), axis=1))
+    return A, A @ rng.standard_normal(d) + rng.standard_normal(n)
+
+
+def _text(n: int, d: int, words: int) -> tuple[Any, Any]:
+    A, b = make_text_problem(n, d, words=words, rng=0)
+    return sparse.csr_matrix(A), b
+
+
+def _changed(source: Callable[[], Any], change: Callable[[Any], Any]) -> tuple[Any, Any]:
+    A, b = source()
+    A = change(A)
+    if A.shape[0] != len(b):
+        rng = np.random.default_rng(0)
+        b = A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(A.shape[0])
+    return A, b
+
+
+def generated(scale: float = 1.0) -> list[Case]:
+    """Return problems that need no data, with their sides multiplied by `scale`."""
+
+    def size(count: int) -> int:
+        return max(50, int(count * scale))
+
+    dense = partial(_correlated, size(30_000), size(800))
+    return [
+        Case("text-wide", "sparse", partial(_text, size(20_000), size(150_000), 200)),
+        Case("text-tall", "sparse", partial(_text, size(80_000), size(20_000), 35)),
+        Case("correlated", "dense", dense),
+        Case("fourier-wide", "dense", partial(_features, dense, size(5000), size(12_000))),
+    ]
+
+
+def suite() -> list[Case]:
+    """Return the speed suite if its data is there, and else the generated problems."""
+    names = ("news20_tfidf", "imdb_paragraphs_tfidf", "movielens_onehot", "fashion_mnist_30k")
+    if not all(data_file(f"{name}.npz") for name in names):
+        return generated()
+    return [
+        *(Case(n.rpartition("_")[0], "sparse", partial(_real, f"{n}.npz")) for n in names[:3]),
+        Case("fashion", "dense", _fashion),
+        Case("features-tall", "dense", partial(_features, _fashion, 30_000, 4000)),
+        Case("features-wide", "dense", partial(_features, _fashion, 6000, 16_000)),
+    ]
+
+
+def others() -> list[Case]:
+    """Return problems of other kinds, to see whether `auto` holds up beyond the suite."""
+    cases = suite()
+    wide, tall, dense = cases[0], cases[1], next(c for c in cases if c.group == "dense")
+    changes = [
+        (wide, "transposed", lambda A: A.T.tocsr()),
+        (tall, "transposed", lambda A: A.T.tocsr()),
+        (tall, "as 0/1 counts", lambda A: A.sign()),
+        (wide, "in float32", lambda A: A.astype(np.float32)),
+        (dense, "in float32", lambda A: A.astype(np.float32)),
+    ]
+    return [
+        *(Case(n, "other", partial(_real, n)) for n in ("a9a", "protein.mat") if data_file(n)),
+        *(Case(f"{c.name} {how}", "other", partial(_changed, c.load, f)) for c, how, f in changes),
+        Case("correlated columns", "other", partial(_correlated, 20_000, 2000)),
+    ]
