@@ -25,7 +25,10 @@ DIRECT = ("cholesky", "cuML")
 def _scikit_learn(solver: str, A: Any, b: Any, alpha: float, iterations: int) -> Any:
     from sklearn.linear_model import Ridge
 
-    options = {"solver": solver, "tol": 0, "max_iter": iterations, "copy_X": False}
+    options = {"solver": solver, "tol": 0.0, "max_iter": iterations, "copy_X": False}
+    if solver == "sparse_cg":
+        # It ignores max_iter on a wide matrix, so the count stands for eighths of a decade.
+        options |= {"tol": max(1e-4 * 10 ** (-iterations / 8), 1e-14), "max_iter": None}
     return Ridge(alpha, fit_intercept=False, **options).fit(A, b).coef_
 
 

@@ -17,7 +17,9 @@ from ._whitener import Grade
 #: The paper's usual q.
 _PAPER_BLOCK = 50
 #: The work of visiting a column, in stored entries.
-_COLUMN_WORK = 16
+_COLUMN_WORK = 24
+#: How many times longer than usual sweeps may be expected to take, if the other side's are slow.
+_LENIENCE = 6.0
 
 
 @dataclass(frozen=True)
@@ -130,30 +132,28 @@ class Planner:
         short = short_side(self.data.matrix)
         other = "dual" if short == "primal" else "primal"
         matrix = self.data.sides[other].matrix
-        blocks = (self.options.block_size or matrix.traits.block_size) > 1
-        if matrix.traits.remote and matrix.by_columns and self.options.method == "sweep":
-            return other
-        if not matrix.by_columns or blocks or matrix.traits.partitions:
+        if matrix.traits.partitions:
+            return "dual" if self.options.method == "sweep" else short
+        if not matrix.by_columns or (self.options.block_size or matrix.traits.block_size) > 1:
             return short
         work = 1.0 + _COLUMN_WORK * matrix.shape[1] / max(matrix.entries, 1)
-        # A sparse matrix is re-ordered once, but strided dense columns are slow every time.
-        patience = _costs.QUICK * (1.0 if matrix.sparse and not matrix.traits.remote else 6.0)
+        patience = _costs.QUICK * (1.0 if matrix.T.traits.sweeps else _LENIENCE)
         return other if work * self._sweep_epochs(alpha, other) <= patience else short
 
     def _automatic(self, alpha: float | None, side: str, exact: bool) -> Route:
         """Plan for the hardest ordinary alpha, or with None for a negligible one."""
         data, options = self.data, self.options
-        size = data.sides[side].size
+        size, free = data.sides[side].size, options.block_size is None
         factor = self._whitened(side, exact, f"{size} unknowns are few enough to factor")
         cost = math.inf if factor is None else factor.cost
-        if factor is not None and cost <= _costs.QUICK and options.block_size is None:
+        if factor is not None and cost <= _costs.QUICK and free:
             return factor
         rescue = factor and replace(factor, why="changed course")
         why = "a factorisation would cost more"
+        expected = _costs.QUICK
         if alpha is None:
-            spectrum = probe(
-                data.sides[short_side(data.matrix)], min(cost, self.max_epochs), options.rng
-            )
+            short = data.sides[short_side(data.matrix)]
+            spectrum = probe(short, min(cost, self.max_epochs), options.rng)
             if spectrum is None and factor is not None:
                 return replace(factor, why="alpha is negligible and A is ill-conditioned")
             if spectrum is None or not spectrum.full_rank or spectrum.side.name != side:
@@ -164,17 +164,16 @@ class Planner:
         elif options.side == "auto" and self._sweep_side(alpha) != side:
             side = self._sweep_side(alpha)
             why += ", and this side reads A as it is stored"
-            slow = self._sweep_epochs(alpha, side) > cost
-            if factor is not None and slow and options.block_size is None:
-                return replace(factor, why="alpha is small, so sweeps would take longer")
+            expected = self._sweep_epochs(alpha, side)
         elif options.side == "auto":
             why += ", and this side has fewer unknowns"
         matrix = data.sides[side].matrix
-        if matrix.traits.remote and (matrix.traits.partitions or not matrix.by_columns):
-            # Columns cannot be read one at a time, or only in fixed shares, whose private
-            # sweeps undo one another. Scaling would spread a wide matrix's eigenvalue alpha.
-            why = "whole passes suit this storage better than sweeps"
+        route = self._plain("sweep", side, why)
+        if free and not matrix.traits.sweeps:
+            why, expected = "whole passes suit this storage best", _LENIENCE * _costs.QUICK
+            # Scaling the columns of a wide B would spread out its many eigenvalues at alpha.
             tall = matrix.shape[0] >= matrix.shape[1]
             route = self._diagonal(side, why) if tall else self._plain("cgls", side, why)
-            return replace(route, fallback=rescue)
-        return replace(self._plain("sweep", side, why), fallback=rescue)
+        if factor is not None and free and expected > cost:
+            return replace(factor, why="iterating would take longer than factoring")
+        return replace(route, fallback=rescue)

@@ -44,7 +44,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
         "rcgls_backends",
     }
     assert {"rcgls_gpu/py.typed", "rcgls_backends/cuda/kernels/steps.cu"} <= names
-    code = "import rcgls_gpu.cli as c, rcgls_backends as b; print(c.__file__, b.__file__); exit(c._main(['demo']))"
+    code = "import rcgls_gpu.cli as c, rcgls_backends as b; print(c, b); exit(c._main(['demo']))"
     said = python(code, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
     assert said.count(str(tmp_path / "site")) == 2
     errors = re.findall(r"^(?:SciPy LSQR|rcgls-gpu) .* (\S+)$", said, re.M)

@@ -82,10 +82,10 @@ class Traits(NamedTuple):
     flops_per_entry: float
     #: The block size that fills the hardware; 1 where single coordinates are compiled.
     block_size: int
+    #: Whether a sweep over the columns costs little more than a pass.
+    sweeps: bool = True
     #: The number of row partitions on a cluster, and 0 elsewhere.
     partitions: int = 0
-    #: Whether a pass reads a file or crosses a network, so that passes are the cost.
-    remote: bool = False
 
 
 class Matrix(ABC):

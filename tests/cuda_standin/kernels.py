@@ -14,7 +14,8 @@ from .arrays import ledger, ndarray
 @cache
 def _build(code, names):
     entries = "".join(
-        f'extern "C" int launch{i}(unsigned* s, void** a) {{ return host::launch(&{name}, s, a); }}\n'
+        f'extern "C" int launch{i}(unsigned* s, void** a) '
+        f"{{ return host::launch(&{name}, s, a); }}\n"
         f'extern "C" const char* signature{i}() {{ return host::signature(&{name}); }}\n'
         for i, name in enumerate(names)
     )

@@ -36,13 +36,15 @@ class NumpyMatrix(DenseMatrix):
     def __init__(self, array: Host, space: CpuSpace, transposed: bool = False) -> None:
         super().__init__(frozen(array), space, transposed)
         self.by_columns = transposed
-        mapped = is_mapped(array)
-        self.name = "cpu (memory map)" if mapped else "cpu (dense)"
+        self.mapped = is_mapped(array)
+        self.name = "cpu (memory map)" if self.mapped else "cpu (dense)"
         # Numba reads neither half or extended precision nor foreign byte order.
         self.native = array.dtype.isnative and array.dtype.char not in "eg"
         self.compiled = self.sketches = space.compiled and self.native
-        block_size = 1 if transposed and self.native else max(1, min(256, self.shape[1] // 32))
-        self.traits = Traits(400.0 if mapped else 40.0, block_size, remote=mapped)
+        sweeps = transposed and self.native
+        block_size = 1 if sweeps else max(1, min(256, self.shape[1] // 32))
+        # A pass over a file may have to wait for the disk.
+        self.traits = Traits(400.0 if self.mapped else 40.0, block_size, sweeps)
 
     @cached_property
     def lines(self) -> Lines:
@@ -98,4 +100,4 @@ class NumpyMatrix(DenseMatrix):
         from .sweeps import CoordinateSweeper
 
         run_length = max(1, _RUN_BYTES // (self.shape[0] * self.array.itemsize))
-        return CoordinateSweeper(self.lines, quadratic, run_length if self.traits.remote else None)
+        return CoordinateSweeper(self.lines, quadratic, run_length if self.mapped else None)

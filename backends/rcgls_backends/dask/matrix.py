@@ -47,7 +47,8 @@ class DaskMatrix(Matrix):
         self.by_columns, self.factorable = transposed, not transposed
         self.name = f"dask ({len(block_sizes)} partitions)"
         block_size = int(block_sizes.max()) if transposed else max(1, self.shape[1] // 8)
-        self.traits = Traits(400.0, block_size, partitions=len(block_sizes), remote=True)
+        # Private sweeps over fixed shares of the rows undo one another.
+        self.traits = Traits(400.0, block_size, sweeps=False, partitions=len(block_sizes))
 
     @cached_property
     def T(self) -> DaskMatrix:
