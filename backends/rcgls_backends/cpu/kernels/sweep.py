@@ -9,10 +9,29 @@ import numpy as np
 from ...protocol import Host
 from .base import entry, inline, is_dense, kernel, prefetch, span, warm, warm_edge
 from .lanes import fma, load, save, zero
-from .products import line_add, line_dot
+from .products import line_add
 
-_AHEAD = 2
-_WARM_ENTRIES = np.uint64(512)
+#: Entries in a cache line of values.
+_PIECE = np.uint64(8)
+
+
+@inline
+def _dot(store: Any, j: int, start: Any, length: Any, x: Host, like: Any) -> Any:
+    total = zero(like)
+    for offset in range(length):
+        i, value = entry(store, j, start + offset)
+        total = fma(value, load(x, i, like), total)
+    return total
+
+
+@inline
+def _add(
+    store: Any, j: int, start: Any, length: Any, weights: Host, amount: Any, out: Host, like: Any
+) -> None:
+    for offset in range(length):
+        i, value = entry(store, j, start + offset)
+        weighted = value * weights[i] if len(weights) else value
+        save(out, i, fma(weighted, amount, load(out, i, like)))
 
 
 @inline
@@ -78,24 +97,28 @@ def sweep(
         paired = count - count % 2
         _pairs(store, order[:paired], system, seen, residual, low, like)
     for position in range(paired, count):
-        if position + 2 * _AHEAD < count and not is_dense(store, 0, 0):
-            # The order is random, so the hardware cannot guess what comes next.
-            far, near = order[position + 2 * _AHEAD], order[position + _AHEAD]
-            warm_edge(store, far, 0)
-            prefetch(system[1], far)
-            prefetch(seen, far * len(like))
-            start, stop = span(store, near)
-            for p in range(start, min(stop, start + _WARM_ENTRIES), np.uint64(8)):
-                warm(store, near, p)
-        j = order[position]
-        amount = _visit(j, line_dot(store, j, residual, like), system, seen, low, like)
-        if len(weights):
-            start, stop = span(store, j)
-            for p in range(start, stop):
-                i, value = entry(store, j, p)
-                save(residual, i, fma(value * weights[i], amount, load(residual, i, like)))
-        else:
-            line_add(store, j, amount, residual, like)
+        # The order is random, so the hardware cannot guess what comes next. The next line
+        # is fetched a cache line at a time, in step with the work on this one.
+        j, far = order[position], order[min(position + 4, count - 1)]
+        warm_edge(store, far, 0)
+        prefetch(system[1], far)
+        prefetch(seen, far * len(like))
+        warm(store, 0, span(store, order[min(position + 2, count - 1)])[0])
+        ahead, end = span(store, order[min(position + 1, count - 1)])
+        start, stop = span(store, j)
+        whole = stop - (stop - start) % _PIECE
+        total = zero(like)
+        for piece in range(start, whole, _PIECE):
+            ahead = min(ahead + _PIECE, end)
+            warm(store, 0, ahead)
+            total = fma(1.0, _dot(store, j, piece, _PIECE, residual, like), total)
+        total = fma(1.0, _dot(store, j, whole, stop - whole, residual, like), total)
+        amount = _visit(j, total, system, seen, low, like)
+        for piece in range(start, whole, _PIECE):
+            ahead = min(ahead + _PIECE, end)
+            warm(store, 0, ahead)
+            _add(store, j, piece, _PIECE, weights, amount, residual, like)
+        _add(store, j, whole, stop - whole, weights, amount, residual, like)
 
 
 @kernel
