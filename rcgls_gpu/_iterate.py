@@ -110,6 +110,8 @@ class Run:
 
     def _forecast(self, estimate: Host, norm: Host, goal: Host) -> float:
         """Return the epochs still needed, at the pace of the later half of the run."""
+        behind = estimate > goal
+        estimate, norm, goal = estimate[behind], norm[behind], goal[behind]
         self._trail.append(float(np.log(np.max(estimate / norm))))
         span = len(self._trail) // 2
         pace = (self._trail[-1 - span] - self._trail[-1]) / max(span, 1)

@@ -17,7 +17,10 @@ from ._whitener import Grade, Whitener, whitener
 
 def alpha_suffices(problem: Problem, tol: float) -> bool:
     """Tell whether rounding errors are likely to leave room for the proven bound."""
-    return problem.alpha * max(tol, 1e-12) > 10 * problem.side.space.eps * problem.side.data.total
+    # The floor is about eps ‖A‖_F ‖r‖ / alpha, and ‖r‖ about ‖x‖ times a column's norm.
+    side = problem.side
+    scale = side.data.total / min(side.matrix.shape) ** 0.5
+    return bool(problem.alpha * max(tol, 1e-12) > 10 * side.space.eps * scale)
 
 
 class Verdict(NamedTuple):

@@ -49,6 +49,11 @@ class Plan:
     backend: str
     why: str
 
+    @property
+    def q(self) -> int:
+        """The paper's name for `block_size`."""
+        return self.block_size
+
     def __str__(self) -> str:
         return f"{self.method}, {self.side} side, q = {self.block_size}, {self.backend}: {self.why}"
 
@@ -87,7 +92,7 @@ class Result:
         After each epoch, the ``iteration``, ``epoch``, ``seconds`` and ``error``. The last
         is the solver's running estimate of the bound, for the worst target.
     plan : object
-        The ``method``, ``side``, ``block_size`` and ``backend`` that ran, and ``why``.
+        The ``method``, ``side``, ``block_size`` (also ``q``) and ``backend`` that ran, and ``why``.
     """
 
     x: Any

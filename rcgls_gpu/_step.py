@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 from rcgls_backends.protocol import DRIFT_LIMIT, Array, Host
@@ -16,8 +17,6 @@ class Direction(NamedTuple):
     image: Array
     #: ``pᵀHp``, or 0 for a target that skips this direction.
     curvature: Array
-    #: The squared number of rounding errors that conjugation may have piled up in it.
-    drift: Array
 
 
 class Step:
@@ -29,52 +28,53 @@ class Step:
 
     def __init__(self, problem: Problem, memory: int) -> None:
         self.problem, self.space, self.memory = problem, problem.side.space, memory
-        self.directions: list[Direction] = []
+        self.ps: list[Array] = []
+        self.images: list[Array] = []
+        #: A row for each direction: its curvature, and the squared number of rounding errors
+        #: that conjugation may have piled up in it.
+        self.curvatures = self.drifts = self.space.zeros(0, problem.b.shape[1])
         #: The multiples of the remembered directions that the last proposal lost.
         self.amounts: Array = None
 
     def along(self, p: Array, image: Array) -> Direction:
         """Conjugate a proposal that comes with Bp. Both arrays may be overwritten."""
-        space, alpha, known = self.space, self.problem.alpha, self.directions
-        if known:
-            images, ps = [d.image for d in known], [d.p for d in known]
-            self._weigh(space.dots(images, image) + alpha * space.dots(ps, p))
-            p, image = (
-                space.subtract(p, ps, self.amounts),
-                space.subtract(image, images, self.amounts),
-            )
+        space, alpha = self.space, self.problem.alpha
+        if self.ps:
+            products = space.dots(self.images, image) + alpha * space.dots(self.ps, p)
+            self.amounts = space.ratio(products, self.curvatures)
+            p = space.subtract(p, self.ps, self.amounts)
+            image = space.subtract(image, self.images, self.amounts)
         return self._remember(p, image, space.dots([image], image)[0, :] + alpha * space.dot(p, p))
 
     def along_short(self, p: Array, image: Array | None = None) -> Direction:
         """Conjugate a proposal using Hp as the image: given, or else computed afterwards."""
-        space, known = self.space, self.directions
-        if known:
-            self._weigh(space.dots([d.image for d in known], p))
-            p = space.subtract(p, [d.p for d in known], self.amounts)
+        space = self.space
+        if self.ps:
+            self.amounts = space.ratio(space.dots(self.images, p), self.curvatures)
+            p = space.subtract(p, self.ps, self.amounts)
         if image is None:
             image = self.problem.hessian(p)
-        elif known:
-            image = space.subtract(image, [d.image for d in known], self.amounts)
+        elif self.ps:
+            image = space.subtract(image, self.images, self.amounts)
         return self._remember(p, image, space.dot(p, image))
 
-    def _weigh(self, products: Array) -> None:
-        curvatures = self.space.xp.stack([d.curvature for d in self.directions])
-        self.amounts = self.space.ratio(products, curvatures)
-
     def _remember(self, p: Array, image: Array, curvature: Array) -> Direction:
-        space, xp, known = self.space, self.space.xp, self.directions
+        space, xp = self.space, self.space.xp
         drift = xp.ones_like(curvature)
-        if known:
+        if self.ps:
             # A proposal that was nearly all known leaves only rounding errors behind.
             # Its target skips the step and forgets the rest.
-            inherited = xp.stack([d.drift * d.curvature for d in known]) * self.amounts**2
-            drift = drift + space.ratio(xp.sum(inherited, axis=0), curvature)
-            sound = space.cast((drift < DRIFT_LIMIT**2) & (curvature > 0), space.dtype)
-            curvature, drift = curvature * sound, xp.where(sound > 0, drift, 1.0)
-            known = [d._replace(curvature=d.curvature * sound) for d in known]
-        direction = Direction(p, image, curvature, drift)
-        self.directions = [*known, direction][-self.memory :] if self.memory else []
-        return direction
+            inherited = xp.sum(self.drifts * self.curvatures * self.amounts**2, axis=0)
+            drift = drift + space.ratio(inherited, curvature)
+            spoiled = (drift >= DRIFT_LIMIT**2) | (curvature <= 0)
+            curvature, drift = xp.where(spoiled, 0.0, curvature), xp.where(spoiled, 1.0, drift)
+            self.forget(spoiled)
+        if self.memory:
+            last = -min(self.memory, len(self.ps) + 1)
+            self.ps, self.images = [*self.ps, p][last:], [*self.images, image][last:]
+            self.curvatures = xp.concat([self.curvatures, curvature[None, :]])[last:, :]
+            self.drifts = xp.concat([self.drifts, drift[None, :]])[last:, :]
+        return Direction(p, image, curvature)
 
     def search(
         self, direction: Direction, slope: Array, z: Array, trace: Array
@@ -87,14 +87,10 @@ class Step:
 
     def forget(self, targets: Array) -> None:
         """Forget the directions of the targets where this is true."""
-        where = self.space.xp.where
-        self.directions = [
-            d._replace(curvature=where(targets, 0.0, d.curvature)) for d in self.directions
-        ]
+        self.curvatures = self.space.xp.where(targets, 0.0, self.curvatures)
 
     def keep(self, targets: Host) -> None:
         """Drop every target but these."""
-        self.directions = [
-            Direction(*(self.space.take(part, targets, axis=part.ndim - 1) for part in d))
-            for d in self.directions
-        ]
+        take = partial(self.space.take, indices=targets, axis=1)
+        self.ps, self.images = list(map(take, self.ps)), list(map(take, self.images))
+        self.curvatures, self.drifts = take(self.curvatures), take(self.drifts)

@@ -75,7 +75,8 @@ def assert_within_budget(A, b, method):
     assert many["waits"] == few["waits"] <= 2
     assert many["allocations"] == few["allocations"] and many["calls"] == few["calls"]
     assert many["uploads"] == few["uploads"] <= 3 and many["bytes_down"] <= 64
-    assert many["launches"] == 16 * (6 if method == "rcgls" else 5)
+    assert many["launches"] - few["launches"] == (16 - 2) * (6 if method == "rcgls" else 5)
+    assert few["launches"] + few["calls"] < 150
 
 
 @pytest.mark.parametrize("method", ["sweep", "rcgls", "grcd"])

@@ -35,6 +35,10 @@ def outputs(matrix, k):
         matrix.dense_rows(5, 11),
         matrix.columns(order[:4]).T.matmul(draw(rows, k)),
     ]
+    xs = [draw(rows, k) for _ in range(9)]
+    for count in (3, 9):
+        found += [space.dots(xs[:count], draw(rows, k))]
+        found += [space.subtract(draw(rows, k), xs[:count], draw(count, k))]
     for momentum in (False, True):
         stepper = matrix.stepper(quadratic, momentum)
         stepper.load(Blocks(order, np.array([0, 1, 5, size]), rng.uniform(0.5, 1.5, size)))

@@ -13,7 +13,8 @@ import nbformat
 import pytest
 
 import rcgls_gpu
-from benchmarks import api_reference, problems, speed
+from benchmarks import problems, speed
+from docs import api
 
 from .helpers import python
 
@@ -78,7 +79,7 @@ def test_docs_examples_and_links(page, tmp_path):
 
 
 def test_the_api_reference_follows_the_docstrings():
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == api_reference.render()
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == api.render()
 
 
 @pytest.mark.slow

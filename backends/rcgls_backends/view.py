@@ -70,10 +70,10 @@ class View:
         )
         return View(self.matrix.columns(indices), self.row_scale, scale, self.left, right)
 
-    def row_spans(self) -> list[slice]:
-        """Cut the rows into blocks small enough to hold densely."""
+    def row_spans(self, least: int = 1024) -> list[slice]:
+        """Cut the rows into blocks to hold densely, `least` high if B is as wide as that."""
         rows, size = self.matrix.shape
-        height = max(_BLOCK_ENTRIES // size, min(size, 1024))
+        height = max(_BLOCK_ENTRIES // size, min(size, least))
         return [slice(start, min(start + height, rows)) for start in range(0, rows, height)]
 
     def dense_rows(self, span: slice, dtype: object) -> Array:
@@ -131,7 +131,8 @@ class View:
         """
         space = self.matrix.space
         triangle: list[Array] = []
-        for span in self.row_spans():
+        # Each block refactors the triangle so far, so blocks are as high as it is.
+        for span in self.row_spans(least=self.matrix.shape[1]):
             block = self.dense_rows(span, space.dtype)
             if self.shift is not None:
                 block = space.xp.concat([self.shift[0][span, :], block], axis=1)

@@ -42,6 +42,8 @@ def _exercise(matrix: Matrix) -> dict[str, Host]:
             "transpose": matrix.T.matmul(draw(rows, 2)),
             "squares": matrix.column_squares(draw(rows)),
             "rows": matrix.dense_rows(1, 9),
+            "dots": space.dots([draw(rows, 2), draw(rows, 2)], draw(rows, 2)),
+            "update": space.subtract(draw(rows, 2), [draw(rows, 2), draw(rows, 2)], draw(2, 2)),
             "steps": stepper.run(np.arange(3), draw(size, 2), draw(rows, 2)).delta,
         }
         return {name: space.to_host(output) for name, output in outputs.items()}

@@ -6,6 +6,7 @@ from rcgls_backends.protocol import Array
 
 from .._problem import Point, Problem
 from .._referee import Referee
+from .._step import Step
 from .._whitener import Whitener
 from ._base import GradientMethod
 
@@ -32,4 +33,4 @@ class Whitened(GradientMethod):
         super().resume(point)
         if self.referee.factor is not None:
             self.propose = self.whitener = self.referee.factor
-            self.refines, self.step.directions = True, []
+            self.refines, self.step = True, Step(self.problem, memory=1)

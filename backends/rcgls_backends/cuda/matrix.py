@@ -21,7 +21,7 @@ from ..protocol import (
     Quadratic,
     Traits,
 )
-from .runtime import Kernel
+from .runtime import VECTOR_BLOCKS, Kernel
 from .space import CudaSpace
 
 #: ``product(block, add, scale, step, square, x, out)`` launches one kernel on a loaded block.
@@ -31,8 +31,6 @@ Product = Callable[[int, bool, Array, int, int, Array, Array], None]
 
 #: Entries that keep one multiprocessor busy for longer than a launch takes.
 _ENTRIES_A_PROCESSOR = 16_384
-#: Vector kernels end in one atomic add a warp, so they use few blocks.
-_VECTOR_BLOCKS = 256
 #: Rows of `sums` in `steps.cu`.
 _LAST, _FALL, _FIELDS = 3, 6, 7
 
@@ -126,7 +124,7 @@ class CudaStepper(Stepper):
         low_rank = space.packed(quadratic.low_rank) if rank else space.one
         system = (*space.weights(quadratic.column_scale), low_rank, rank, rows, rows + size)
         shape = (length, rows, rows + size, DRIFT_LIMIT, NEGLIGIBLE_FALL * self.momentum, FADE)
-        grid = {"targets": k, "most": _VECTOR_BLOCKS}
+        grid = {"targets": k, "most": VECTOR_BLOCKS}
         for step, block in enumerate(order.tolist()):
             first, count = self.bounds[block], self.bounds[block + 1] - self.bounds[block]
             scalars = (sums, step, k)

@@ -24,8 +24,11 @@ KERNELS = {
     ],
     "dense": _instances("dense_product", _VALUES, _FLAGS, _FLAGS),
     "steps": ["step_weigh", "step_cross", "step_conjugate", "step_advance"],
+    "vectors": ["vector_dots", "vector_subtract"],
 }
 _BLOCK = 256
+#: Vector kernels end in one atomic add a warp, so they use few blocks.
+VECTOR_BLOCKS = 256
 _INSTALL = 'install the extra for your driver, pip install ".[cuda12]" or ".[cuda13]"'
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from importlib import import_module
@@ -12,6 +12,10 @@ import numpy as np
 
 from ..array_api.space import Inverse, Space
 from ..protocol import Array, Matrix
+from .runtime import VECTOR_BLOCKS, Kernel
+
+#: BATCH in `vectors.cu`.
+_BATCH = 8
 
 
 class CudaSpace(Space):
@@ -50,6 +54,29 @@ class CudaSpace(Space):
         import cupy
 
         return cupy.ascontiguousarray(x, dtype=self.dtype)
+
+    def dot(self, x: Array, y: Array) -> Array:
+        return self.dots([x], y)[0, :]
+
+    def dots(self, xs: Sequence[Array], y: Array) -> Array:
+        out = self.zeros(len(xs), y.shape[1])
+        self._fused("vector_dots", xs, self.packed(y), out)
+        return out
+
+    def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
+        y = self.packed(y)
+        self._fused("vector_subtract", xs, y, self.packed(amounts))
+        return y
+
+    def _fused(self, name: str, xs: Sequence[Array], y: Array, table: Array) -> None:
+        """Run a kernel of `vectors.cu`, whose table has a row for each of xs."""
+        assert all(x.shape == y.shape for x in xs), "the kernels do not broadcast"
+        length, k = y.shape
+        for first in range(0, len(xs), _BATCH):
+            batch = [self.packed(x) for x in xs[first : first + _BATCH]]
+            padded = batch + [y] * (_BATCH - len(batch))
+            operands = (len(batch), y, length, k, table[first:, :])
+            Kernel(name)(length, *padded, *operands, targets=k, most=VECTOR_BLOCKS)
 
     def matrix(self, host: Any) -> Matrix:
         from .storage import upload
