@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -12,11 +13,14 @@ import dask.array as da
 import numpy as np
 
 from rcgls_backends.dask.cluster import Cluster
-from rcgls_gpu import Result, ridge
+from rcgls_gpu import ConvergenceWarning, Result, ridge
 
 from . import problems
 from .paper import answer
 from .report import table, timed
+
+#: CGLS needs many hundreds on dense images, so it is cut off here and marked with >.
+_MOST_EPOCHS = 100
 
 
 def partitioned(A: Any, heights: int | tuple[int, ...]) -> Any:
@@ -40,6 +44,7 @@ def counted(X: Any, b: Any, alpha: float, **options: Any) -> tuple[Result, Clust
 def main() -> None:
     from distributed import Client, LocalCluster, wait
 
+    warnings.simplefilter("ignore", ConvergenceWarning)
     cases, rows = problems.suite(), []
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
@@ -50,20 +55,23 @@ def main() -> None:
             for count in (1, 2, 8, 64):
                 X = partitioned(A, count).persist()
                 wait(X)
-                ridge(X, b, tol=1e-5)  # The workers load their kernels.
+                ridge(X, b, tol=0.1)  # The workers load their kernels.
                 cells = []
                 for method in ("auto", "cgls"):
-                    solve = partial(counted, X, b, 1.0, tol=1e-5, method=method, rng=0)
+                    solve = partial(
+                        counted, X, b, 1.0, tol=1e-5, method=method, max_epochs=_MOST_EPOCHS
+                    )
                     seconds, (result, counts) = timed(solve)
-                    assert np.linalg.norm(result.x - x) <= 1e-5 * np.linalg.norm(x)
+                    reached = np.linalg.norm(result.x - x) <= 1e-5 * np.linalg.norm(x)
+                    assert reached or (method == "cgls" and not result.converged)
                     cost = [result.epochs, counts.rounds, counts.bytes / 1e6]
-                    cells.append((result.plan.method, *(f"{v:.0f}" for v in cost), seconds))
+                    mark = "" if result.converged else ">"
+                    cells.append((result.plan.method, *(f"{mark}{v:.0f}" for v in cost), seconds))
                 ours, theirs = cells
                 pairs = [f"{a} / {b}" for a, b in zip(ours[1:4], theirs[1:4], strict=True)]
-                times = f"{ours[4]:.2f} / {theirs[4]:.2f}"
-                rows.append(
-                    [case.name, count, ours[0], *pairs, times, f"{theirs[4] / ours[4]:.1f}"]
-                )
+                times = f"{ours[4]:.2f} / {mark}{theirs[4]:.2f}"
+                ratio = f"{mark}{theirs[4] / ours[4]:.1f}"
+                rows.append([case.name, count, ours[0], *pairs, times, ratio])
     heads = ["problem", "partitions", "`auto` picks", "epochs", "rounds", "MB moved", "seconds"]
     print(table([*heads, "speed-up"], rows))
 

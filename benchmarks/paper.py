@@ -15,6 +15,8 @@ from scipy.sparse.linalg import lsqr
 from rcgls_gpu import ConvergenceWarning, Result, ridge
 from rcgls_gpu.datasets import make_paper_problem
 
+from . import problems
+
 _TARGET = 1e-10
 _MOST_EPOCHS = 5000
 
@@ -61,6 +63,8 @@ def _seconds(A: Any, b: Any, alpha: float, **options: Any) -> tuple[float, Resul
         start = time.perf_counter()
         result = _run(A, b, alpha, **options)
         best = min(best, time.perf_counter() - start)
+        if best > 0.3 and result.plan.method == "ridge-sketch":
+            break  # It is long, and had no kernel to load.
     return best, result
 
 
@@ -154,3 +158,47 @@ def real_curves(sets: dict[str, tuple[Any, Any, int]], epochs: int, trials: int)
         columns = {"epochs": [0, result.epochs], "seconds": [0, seconds], "RSE": rse}
         frames.append(pd.DataFrame({"panel": name, "method": "auto", "trial": 0, **columns}))
     return pd.concat(frames, ignore_index=True)
+
+
+def real_sets() -> tuple[dict[str, tuple[Any, Any, int]], list[str]]:
+    """Return the paper's data sets that are at hand, each with its q, and the files that are not."""
+    files = {
+        "protein.mat": 50,
+        "real-sim.bz2": 2000,
+        "ledgar_lexglue_tfidf_train.svm.bz2": 500,
+        "gisette_scale.bz2": 50,
+    }
+    paths = {name: problems.data_file(name) for name in files}
+    sets = {
+        name.split(".")[0]: (*problems.read(path), files[name])
+        for name, path in paths.items()
+        if path
+    }
+    if "protein" in sets:
+        sets["protein, transposed"] = (
+            *problems.changed(lambda: sets["protein"][:2], lambda A: A.T),
+            50,
+        )
+    if not sets:
+        from sklearn.datasets import load_digits
+
+        A, b = load_digits(return_X_y=True)
+        sets["digits (a stand-in)"] = (A / 16, b.astype(float), 16)
+    return sets, [name for name, path in paths.items() if not path]
+
+
+def ratios(frame: pd.DataFrame, x: str, rival: str, costs: list[str]) -> pd.DataFrame:
+    """Return each method's cost over that of `rcgls`: the least and greatest of the panels."""
+    medians = frame.groupby(["method", "panel", x])[costs].median()
+    columns = {}
+    for method, cost in [
+        *((rival, cost) for cost in costs),
+        ("cgls", "seconds"),
+        ("auto", "seconds"),
+    ]:
+        spread = (medians.loc[method, cost] / medians.loc["rcgls", cost]).groupby(x)
+        texts = [
+            f"{low:.2g} to {high:.2g}" for low, high in zip(spread.min(), spread.max(), strict=True)
+        ]
+        columns[f"{method} / rcgls, {cost}"] = pd.Series(texts, spread.min().index)
+    return pd.DataFrame(columns)

@@ -72,7 +72,8 @@ def _text(n: int, d: int, words: int) -> tuple[Any, Any]:
     return sparse.csr_matrix(A), b
 
 
-def _changed(source: Callable[[], Any], change: Callable[[Any], Any]) -> tuple[Any, Any]:
+def changed(source: Callable[[], Any], change: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """Return a problem with its A changed, and a random linear target if b no longer fits."""
     A, b = source()
     A = change(A)
     if A.shape[0] != len(b):
@@ -122,6 +123,6 @@ def others() -> list[Case]:
     ]
     return [
         *(Case(n, "other", partial(_real, n)) for n in ("a9a", "protein.mat") if data_file(n)),
-        *(Case(f"{c.name} {how}", "other", partial(_changed, c.load, f)) for c, how, f in changes),
+        *(Case(f"{c.name} {how}", "other", partial(changed, c.load, f)) for c, how, f in changes),
         Case("correlated columns", "other", partial(_correlated, 20_000, 2000)),
     ]
