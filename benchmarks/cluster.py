@@ -20,7 +20,7 @@ from .paper import answer
 from .report import table, timed
 
 #: CGLS needs many hundreds on dense images, so it is cut off here and marked with >.
-_MOST_EPOCHS = 100
+_MOST_EPOCHS = {"sparse": 120, "dense": 20}
 
 
 def partitioned(A: Any, heights: int | tuple[int, ...]) -> Any:
@@ -51,16 +51,14 @@ def main() -> None:
     with LocalCluster(dashboard_address=None, **options) as cluster, Client(cluster):
         for case in (cases[1], next(case for case in cases if case.group == "dense")):
             A, b = case.load()
-            x = answer(A, b, 1.0)
+            x, most = answer(A, b, 1.0), _MOST_EPOCHS[case.group]
             for count in (1, 2, 8, 64):
                 X = partitioned(A, count).persist()
                 wait(X)
-                ridge(X, b, tol=0.1)  # The workers load their kernels.
+                ridge(X, b, max_epochs=1)  # The workers load their kernels.
                 cells = []
                 for method in ("auto", "cgls"):
-                    solve = partial(
-                        counted, X, b, 1.0, tol=1e-5, method=method, max_epochs=_MOST_EPOCHS
-                    )
+                    solve = partial(counted, X, b, 1.0, tol=1e-5, method=method, max_epochs=most)
                     seconds, (result, counts) = timed(solve)
                     reached = np.linalg.norm(result.x - x) <= 1e-5 * np.linalg.norm(x)
                     assert reached or (method == "cgls" and not result.converged)
@@ -72,6 +70,7 @@ def main() -> None:
                 times = f"{ours[4]:.2f} / {mark}{theirs[4]:.2f}"
                 ratio = f"{mark}{theirs[4] / ours[4]:.1f}"
                 rows.append([case.name, count, ours[0], *pairs, times, ratio])
+                print(*rows[-1], flush=True)
     heads = ["problem", "partitions", "`auto` picks", "epochs", "rounds", "MB moved", "seconds"]
     print(table([*heads, "speed-up"], rows))
 

@@ -161,7 +161,7 @@ def real_curves(sets: dict[str, tuple[Any, Any, int]], epochs: int, trials: int)
 
 
 def real_sets() -> tuple[dict[str, tuple[Any, Any, int]], list[str]]:
-    """Return the paper's data sets that are at hand, each with its q, and the files that are not."""
+    """Return the paper's data sets at hand, each with its q, and the files that are not."""
     files = {
         "protein.mat": 50,
         "real-sim.bz2": 2000,
