@@ -4,7 +4,9 @@ CUDA ?= 12
 BIN = .venv/bin
 INSTALL = -m pip install --quiet --disable-pip-version-check
 # CuPy and NVRTC, to compile the kernels with no GPU. They have wheels for Linux only.
-COMPILER = $(if $(filter Linux,$(shell uname)),"cupy-cuda13x>=14.2,<15" "cuda-toolkit[nvrtc]")
+ifeq ($(shell uname),Linux)
+COMPILER = "cupy-cuda13x>=14.2,<15" "cuda-toolkit[nvrtc]==13.*"
+endif
 
 .PHONY: demo test test-gpu bench bench-gpu notebooks
 
