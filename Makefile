@@ -2,7 +2,7 @@ PYTHON ?= python3
 # For test-gpu and bench-gpu: the major version of CUDA that your driver supports.
 CUDA ?= 12
 BIN = .venv/bin
-INSTALL = -m pip install --quiet --disable-pip-version-check
+INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
 # CuPy and NVRTC, to compile the kernels with no GPU. They have wheels for Linux only.
 ifeq ($(shell uname),Linux)
 COMPILER = "cupy-cuda13x>=14.2,<15" "cuda-toolkit[nvrtc]==13.*"
@@ -17,8 +17,8 @@ test: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto -m slow
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/bounds-checked $(BIN)/pytest -q -n auto -m "not slow"
-	$(BIN)/pytest -q -n auto
 
 test-gpu: .venv-cuda$(CUDA)/dev
 	.venv-cuda$(CUDA)/bin/pytest -q --gpu -m "not slow"
