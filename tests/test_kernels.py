@@ -6,6 +6,7 @@ import pytest
 from rcgls_backends import as_matrix
 from rcgls_backends.array_api.matrix import DenseMatrix
 from rcgls_backends.array_api.space import Space
+from rcgls_backends.cpu import schedule
 from rcgls_backends.protocol import Blocks, Quadratic
 
 #: Empty columns, a huge one, and lengths around a warp, a block and a chunk.
@@ -43,7 +44,7 @@ def outputs(matrix, k):
         stepper = matrix.stepper(quadratic, momentum)
         stepper.load(Blocks(order, np.array([0, 1, 5, size]), rng.uniform(0.5, 1.5, size)))
         for blocks in ([2, 0], [1]):
-            found += stepper.run(np.array(blocks), draw(size, k), draw(rows, k))
+            found += stepper.run(np.array(blocks), draw(size, k), draw(rows, k))[:4]
     return [space.to_host(part) for part in found]
 
 
@@ -73,11 +74,24 @@ def test_a_coordinate_sweep_matches_the_reference(xp, monkeypatch, k):
         quadratic = Quadratic(None, None, 2.0, send(low_rank), np.ones(1), send(gains))
         with monkeypatch.context() as patch:
             patch.setattr(np.random, "default_rng", lambda _: InOrder())
+            patch.setattr(schedule, "shuffle", lambda *_: None)
             move = matrix.sweeper(quadratic, 1, 0)(*map(send, vectors), InOrder())
-        moves.append([matrix.space.to_host(part) for part in move])
+        moves.append([matrix.space.to_host(part) for part in move[:4]])
     for ours, theirs in zip(*moves, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
 class InOrder:
     permutation = staticmethod(np.arange)
+    integers = staticmethod(int)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5, 6, 7, 30])
+@pytest.mark.parametrize("k", [1, 3, 7, 12])
+def test_dense_products_with_few_lines(kernels, count, k):
+    rng = np.random.default_rng(0)
+    A, z, t, scale = (rng.random(shape) for shape in [(count, 70), (70, k), (count, k), count])
+    matrix, r = as_matrix(A), t - scale[:, None] * (A @ z)
+    found = [matrix.matmul(z), matrix.T.matmul(t), *matrix.normal(z, t, scale)]
+    for ours, theirs in zip(found, [A @ z, A.T @ t, r, A.T @ (scale[:, None] * r)], strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-11)

@@ -44,7 +44,8 @@ class Quadratic:
     alpha: float
     low_rank: Array
     signs: Host
-    #: One over H's diagonal before pinning, and 0 for a coordinate that cannot move.
+    #: One over H's diagonal, and 0 for a coordinate that cannot move. Blocks of several
+    #: coordinates, whose steps are searched for, need it only roughly.
     gains: Array
 
 
@@ -69,6 +70,8 @@ class Move(NamedTuple):
     slope: Array
     #: Each coordinate's negative gradient when it was last visited.
     seen: Array
+    #: The passes over the matrix that it took, if it is a sweep.
+    passes: float = 1.0
 
 
 #: ``sweep(offset, residual, rng)``, where the negative gradient is ``offset + Nᵀ residual``.
@@ -133,6 +136,10 @@ class Matrix(ABC):
         image = scaled(scale, self.matmul(z))
         r = -image if t is None else t - image
         return r, self.T.matmul(scaled(scale, r))
+
+    def row_lengths(self) -> Host | None:
+        """Return the entries in each row, where they differ and are quick to count."""
+        return None
 
     def sparse_gram(self, weights: Array | None) -> Array | None:
         """Return the upper triangle of ``Mᵀ diag(weights) M``, if that beats dense blocks."""

@@ -2,78 +2,58 @@
 
 A pass yields its move and that move's image together, so conjugating it to the last few
 passes costs no further product with A.
-
-A few dominant eigenvectors throttle large blocks: every block has a large part along them,
-which keeps its step short. They are found once and *pinned*. With ``UᵀHU = I``, the steps
-run on ``H - HU(HU)ᵀ``, which is the same as keeping each conjugate to U.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from rcgls_backends.protocol import Array, Host
+from rcgls_backends.protocol import Array, Host, Quadratic
 
 from .._problem import Point, Problem
 from .._step import Step
 from ._base import ResidualMethod
+from ._pins import find_pins
 
-MEMORY = 8
-_PINS = 8
-_ROUNDS = 3
+#: The least and the most passes that are remembered. Each costs two reads of an image, so
+#: single coordinates start with one for every few entries in a row of B. A long run is held
+#: back by slow eigenvectors, which more memory helps with, so it gains one every few passes.
+_MEMORY, _ENTRIES_EACH, _PASSES_EACH = (3, 8), 6, 8
+#: Single steps see this share of the pins, so that no column's norm cancels entirely.
+_GRIP = 0.999
 _FLOOR = 1e3
 
 
-class Pins(NamedTuple):
-    """Directions U with ``UᵀHU = I``, and their images BU and HU."""
-
-    directions: Array
-    images: Array
-    pulls: Array
-
-
-def find_pins(problem: Problem, count: int, rng: np.random.Generator) -> Pins:
-    """Approach the column-scaled Hessian's top eigenvectors by subspace iteration."""
-    side, space, xp = problem.side, problem.side.space, problem.side.space.xp
-    if "pins" not in side.cache:
-        scale = xp.sqrt(problem.gains)[:, None]
-        basis = space.asarray(rng.standard_normal((side.size, count)))
-        for _ in range(_ROUNDS):
-            directions = scale * xp.linalg.qr(basis)[0]
-            images = problem.image(directions)
-            problem.count(0.5)
-            products = side.view.T.matmul(images)
-            basis = scale * (products + problem.alpha * directions)
-        side.cache["pins"] = directions, images, products
-    directions, images, products = side.cache["pins"]
-    pulls = products + problem.alpha * directions
-    values, vectors = xp.linalg.eigh(directions.T @ pulls)
-    values = xp.where(values > space.eps**0.5 * xp.max(values), values, 0.0)
-    mix = space.ratio(vectors, xp.sqrt(values)[None, :])
-    return Pins(directions @ mix, images @ mix, pulls @ mix)
-
-
 class Sweep(ResidualMethod):
-    """Stores `MEMORY` moves and their images, and for blocks the pins."""
+    """Stores the last few moves and their images, and any pins."""
 
     # The gradients are seen during the pass, before its gain and the conjugation's.
-    optimism = 0.6
+    optimism = 0.7
 
     def __init__(
         self, problem: Problem, start: Array | None, block_size: int, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, start)
-        self.rng, self.step = rng, Step(problem, MEMORY)
+        side, (least, most) = problem.side, _MEMORY
+        affordable = side.matrix.entries / (_ENTRIES_EACH * side.rows)
+        self.reach = most if block_size > 1 else max(least, affordable)
+        self.rng, self.step = rng, Step(problem, least)
         #: The squared size of the numbers that the residual has been through.
         self.energy = self.space.dot(self.residual, self.residual)
-        side = problem.side
-        # Single coordinates are minimised exactly, so no eigenvector throttles them.
-        count = min(_PINS, side.size // 8) if block_size > 1 else 0
-        self.pins = find_pins(problem, count, rng) if count else None
-        quadratic = problem.quadratic(self.pins and self.pins.pulls)
+        self.pins = find_pins(problem, block_size, rng)
+        quadratic = self._quadratic(block_size)
         self.sweeper = side.matrix.sweeper(quadratic, block_size, int(rng.integers(2**62)))
+
+    def _quadratic(self, block_size: int) -> Quadratic:
+        problem, xp = self.problem, self.space.xp
+        if self.pins is None or block_size > 1:
+            return problem.quadratic(self.pins and self.pins.pulls)
+        # A block's step is searched for, but a single one is as long as its gain says.
+        pulls = _GRIP**0.5 * self.pins.pulls
+        left = 1.0 - problem.gains * xp.sum(pulls**2, axis=1)
+        return replace(problem.quadratic(pulls), gains=self.space.ratio(problem.gains, left))
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
         problem, space, pins = self.problem, self.space, self.pins
@@ -82,20 +62,23 @@ class Sweep(ResidualMethod):
             # The exact step along the pins is part of the proposal.
             along = space.weigh(pins.directions, problem.bias(self.z))
             along = along + space.weigh(pins.images, self.residual)
-            offset = offset - pins.pulls @ along
-        delta, image, slope, self.seen = self.sweeper(offset, self.residual, self.rng)
+            offset = offset - space.combine(pins.pulls, along)
+        delta, image, slope, self.seen, passes = self.sweeper(offset, self.residual, self.rng)
         image = problem.side.view.centre(image, delta)
         if pins is not None:
             slope = slope + space.dot(along, along)
             along = along - space.weigh(pins.pulls, delta)
-            delta, image = delta + pins.directions @ along, image + pins.images @ along
+            delta = delta + space.combine(pins.directions, along)
+            image = image + space.combine(pins.images, along)
         # Near the rounding floor the gradient is no longer orthogonal to the old moves, and
         # conjugating would overshoot more at every pass.
         self.step.forget(slope <= (_FLOOR * space.eps) ** 2 * self.energy)
+        self.step.memory = min(int(self.reach), _MEMORY[1])
+        self.reach += 1 / _PASSES_EACH
         direction = self.step.along(delta, image)
         self.energy = self.energy + space.ratio(slope**2, direction.curvature)
         self.z, self.residual = self.step.search(direction, slope, self.z, self.residual)
-        problem.count(1.0)
+        problem.count(passes)
         return 1, 1.0
 
     def resume(self, point: Point) -> None:

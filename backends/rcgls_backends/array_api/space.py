@@ -31,6 +31,10 @@ class Space:
         """Return the context inside which a solve runs."""
         return nullcontext()
 
+    def quiet(self) -> AbstractContextManager[object]:
+        """Return the context for dense algebra that is small beside a pass over the matrix."""
+        return nullcontext()
+
     def asarray(self, host: Any) -> Array:
         """Copy host numbers to the device, in the working float type."""
         return self.xp.asarray(
@@ -92,6 +96,10 @@ class Space:
     def weigh(self, basis: Array, y: Array) -> Array:
         """Return ``basisᵀ y`` for a basis of a few columns."""
         return basis.T @ y
+
+    def combine(self, basis: Array, amounts: Array) -> Array:
+        """Return ``basis @ amounts`` for a basis of a few columns."""
+        return basis @ amounts
 
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
         """Return ``y - sum(amounts[i] * xs[i])``. The result may overwrite y."""

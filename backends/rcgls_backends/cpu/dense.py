@@ -17,7 +17,7 @@ from .space import CpuSpace
 from .steppers import CompiledStepper
 
 #: From this many targets on, BLAS's matrix products beat the fused kernels.
-_MANY_TARGETS = 9
+_MANY_TARGETS = 13
 _RUN_BYTES = 1 << 23
 
 
@@ -72,7 +72,7 @@ class NumpyMatrix(DenseMatrix):
     def count_sketch(self, buckets: Host, weights: Host, size: int) -> Host | None:
         if not self.compiled:
             return None
-        from .kernels.products import fold_lines, fold_within
+        from .kernels.dense import fold_lines, fold_within
 
         lines, width = self.lines, self.shape[1]
         fold, shape = (

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,9 +32,16 @@ class Lines:
         self.store, self.count, self.length, self.space = store, count, length, space
         self.sparse = isinstance(store, tuple)
         self.entries = int(store[2][-1]) if self.sparse else count * length
-        self.workers = space.workers(self.entries)
+        #: The time of a pass, in sparse entries. A dense one takes a quarter as long.
+        self.work = self.entries if self.sparse else self.entries // 4
+        self.workers = space.workers(self.work)
         #: A thread with a private vector must have several entries for each place in it.
         self.private_workers = max(1, min(self.workers, self.entries // (4 * length)))
+
+    @property
+    def kernels(self) -> Any:
+        """The module of products for this kind of store."""
+        return import_module(f"{__package__}.kernels.{'sparse' if self.sparse else 'dense'}")
 
     def spans(self, shares: int) -> list[Span]:
         """Cut the lines into ranges with nearly equal numbers of entries."""
@@ -61,55 +69,58 @@ class Lines:
             total += part
         return total
 
-    def _by_tiles(self, task: Callable[[Tile, int], Host], targets: int) -> Host:
-        """Split several targets among the threads, or give one target all of them."""
-        parts = tiles(targets, self.workers) if targets >= self.workers else tiles(targets, 1)
-        shares = self.workers if len(parts) == 1 else 1
-        return join(threads.run(lambda tile: tile.unpack(task(tile, shares)), parts, self.workers))
+    def _by_tiles(self, task: Callable[[Tile, int], Sequence[Host]], targets: int) -> list[Host]:
+        """Return a task's arrays for all targets, given a tile and its number of threads.
+
+        Threads take targets where there are enough and the lines are sparse. Reading dense
+        lines costs more than using them, so threads share those out instead.
+        """
+        side_by_side = self.workers if self.sparse and targets >= self.workers else 1
+        shares = self.workers // side_by_side
+
+        def unpacked(tile: Tile) -> list[Host]:
+            return [tile.unpack(array) for array in task(tile, shares)]
+
+        parts = threads.run(unpacked, tiles(targets, side_by_side), side_by_side)
+        return [join(arrays) for arrays in zip(*parts, strict=True)]
 
     def gather(self, x: Host) -> Host:
         """Return each line's product with x."""
-        from .kernels.products import gather
+        gather = self.kernels.gather
 
-        def task(tile: Tile, shares: int) -> Host:
+        def task(tile: Tile, shares: int) -> tuple[Host]:
             packed, out = tile.pack(x), np.empty((self.count, len(tile.like)))
             self.each(lambda span: gather(self.store, *span, packed, out, tile.like), shares)
-            return out
+            return (out,)
 
-        return self._by_tiles(task, x.shape[1])
+        return self._by_tiles(task, x.shape[1])[0]
+
+    def _scattered(self, kernel: Any, tile: Tile, shares: int, *arrays: Host) -> Host:
+        return self.summed(
+            lambda span, out: kernel(self.store, *span, *arrays, out, tile.like),
+            (self.length, len(tile.like)),
+            min(shares, self.private_workers),
+        )
 
     def scatter(self, x: Host) -> Host:
         """Return the combination of the lines with coefficients x."""
-        from .kernels.products import scatter
 
-        def task(tile: Tile, shares: int) -> Host:
-            packed = tile.pack(x)
-            return self.summed(
-                lambda span, out: scatter(self.store, *span, packed, out, tile.like),
-                (self.length, len(tile.like)),
-                min(shares, self.private_workers),
-            )
+        def task(tile: Tile, shares: int) -> tuple[Host]:
+            return (self._scattered(self.kernels.scatter, tile, shares, tile.pack(x)),)
 
-        return self._by_tiles(task, x.shape[1])
+        return self._by_tiles(task, x.shape[1])[0]
 
     def normal(self, z: Host, t: Host | None, scale: Host | None) -> tuple[Host, Host]:
         """Do `Matrix.normal` in one read, where the lines are rows."""
-        from .kernels.products import normal
-
-        r = np.zeros((self.count, z.shape[1])) if t is None else np.array(t, order="C")
         factors = NOTHING if scale is None else scale
 
-        def task(tile: Tile, shares: int) -> Host:
-            packed, own = tile.pack(z), tile.pack(r)
-            product = self.summed(
-                lambda span, out: normal(self.store, *span, packed, factors, own, out, tile.like),
-                (self.length, len(tile.like)),
-                min(shares, self.private_workers),
-            )
-            r[:, tile.targets] = tile.unpack(own)
-            return product
+        def task(tile: Tile, shares: int) -> tuple[Host, Host]:
+            r = np.empty((self.count, len(tile.like)))
+            arrays = tile.pack(z), factors, tile.zeros(0) if t is None else tile.pack(t), r
+            return r, self._scattered(self.kernels.normal, tile, shares, *arrays)
 
-        return r, self._by_tiles(task, z.shape[1])
+        r, product = self._by_tiles(task, z.shape[1])
+        return r, product
 
     def squares(self, weights: Host | None, along: bool) -> Host:
         """Return the weighted sums of squares along each line, or across the lines."""

@@ -64,7 +64,14 @@ class CpuSpace(Space):
         return np.einsum("ij,ij->j", x, y)
 
     def weigh(self, basis: Array, y: Array) -> Array:
-        return np.einsum("ih,ij->hj", basis, y) if basis.shape[1] == 1 else basis.T @ y
+        if basis.shape[1] == 1:
+            return np.einsum("ih,ij->hj", basis, y)
+        with self.quiet():
+            return basis.T @ y
+
+    def combine(self, basis: Array, amounts: Array) -> Array:
+        with self.quiet():
+            return basis @ amounts
 
     def dots(self, xs: Sequence[Array], y: Array) -> Array:
         if not self._fuses(xs, y):
@@ -102,7 +109,7 @@ class CpuSpace(Space):
             kernel(flat, len(xs), y.reshape(-1), k * span[0], k * span[1], own)
             return own
 
-        workers = self.workers(y.size * len(xs) // 2)
+        workers = self.workers(y.size * len(xs) // 8)
         return threads.run(task, threads.even_spans(len(y), workers), workers)
 
     def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
@@ -126,9 +133,9 @@ class CpuSpace(Space):
             total = syrk(1.0, operand, beta=1.0, c=total, trans=int(columns), overwrite_c=True)
         return total
 
-    def _quiet(self, order: int) -> AbstractContextManager[None]:
-        """Keep BLAS's threads asleep for a factor too small to repay their spinning."""
-        return threads.serial_blas() if self.compiled and order <= _NARROW else nullcontext()
+    def quiet(self, order: int = 0) -> AbstractContextManager[None]:
+        """Keep BLAS's threads asleep, unless a factor of that order repays their spinning."""
+        return threads.serial_blas() if self.threads > 1 and order <= _NARROW else nullcontext()
 
     def cholesky(self, gram: Array, shift: Array) -> Inverse | None:
         if len(gram) <= _SMALL_ORDER:
@@ -138,7 +145,7 @@ class CpuSpace(Space):
         upper = np.array(gram, order="F")
         upper[np.diag_indices(len(gram))] += shift
         potrf = get_lapack_funcs("potrf", dtype=gram.dtype)
-        with self._quiet(len(gram)):
+        with self.quiet(len(gram)):
             upper, info = potrf(upper, overwrite_a=True, clean=False)
         return self.invert(upper) if info == 0 and np.isfinite(upper.diagonal()).all() else None
 
@@ -160,7 +167,7 @@ class CpuSpace(Space):
             if v.shape[1] == 1:
                 v = trsv(upper, v[:, 0], trans=transpose)[:, None]
             else:
-                with self._quiet(len(upper)):
+                with self.quiet(len(upper)):
                     v = trsm(1.0, upper, v, trans_a=transpose)
             return np.ascontiguousarray(v * size)
 

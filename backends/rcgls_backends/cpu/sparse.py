@@ -11,6 +11,7 @@ from scipy import sparse
 from ..array_api.matrix import answer_type
 from ..array_api.steps import Stepper
 from ..protocol import Host, Matrix, Quadratic, Sweeper, Traits
+from . import threads
 from .lines import NOTHING, Lines, Span, frozen
 from .space import CpuSpace
 from .steppers import CompiledStepper, LazyStepper
@@ -33,23 +34,33 @@ def _as_csr(lines: Lines) -> Any:
     return sparse.csr_array((data, indices, indptr), shape=(lines.count, lines.length))
 
 
+def _counts(lines: Lines) -> dict[Span, Host]:
+    """Return how often each index occurs in each thread's range of lines."""
+    from .kernels.structure import count
+
+    kind: Any = np.uint32 if max(lines.entries, lines.count) < 2**31 else np.uint64
+    counts = {span: np.zeros(lines.length, kind) for span in lines.spans(lines.private_workers)}
+    threads.run(lambda span: count(lines.store, *span, counts[span]), list(counts), len(counts))
+    return counts
+
+
 def _transpose(lines: Lines) -> Lines:
     if not lines.space.compiled:
         other = _as_csr(lines).tocsc()
         return compressed_lines(other.data, other.indices, other.indptr, lines.count, lines.space)
-    from .kernels.structure import count, place
+    from .kernels.structure import place
 
-    kind: Any = np.uint32 if max(lines.entries, lines.count) < 2**31 else np.uint64
-    spans = lines.spans(lines.private_workers)
-    cursors = {span: np.zeros(lines.length, kind) for span in spans}
-    lines.each(lambda span: count(lines.store, *span, cursors[span]), len(spans))
+    cursors = _counts(lines)
+    spans, kind = list(cursors), next(iter(cursors.values())).dtype
     indptr = np.zeros(lines.length + 1, kind)
     np.cumsum(sum(cursors.values()), out=indptr[1:])
     position = indptr[:-1]
     for span, counts in list(cursors.items()):
         cursors[span], position = position.copy(), position + counts
     data, indices = np.empty(lines.entries, lines.store[0].dtype), np.empty(lines.entries, kind)
-    lines.each(lambda span: place(lines.store, *span, cursors[span], data, indices), len(spans))
+    threads.run(
+        lambda span: place(lines.store, *span, cursors[span], data, indices), spans, len(spans)
+    )
     return compressed_lines(data, indices, indptr, lines.count, lines.space)
 
 
@@ -107,6 +118,14 @@ class SparseMatrix(Matrix):
         along = 1 - self.axis in self.stores
         return self.stores[1 - self.axis if along else self.axis].squares(weights, along)
 
+    def row_lengths(self) -> Host:
+        if self.axis in self.stores:
+            return np.diff(np.asarray(self.stores[self.axis].store[2]))
+        columns = self.stores[1 - self.axis]
+        if not self.space.compiled:
+            return np.bincount(_as_csr(columns).indices, minlength=self.shape[0])
+        return np.asarray(sum(_counts(columns).values()))
+
     def dense_rows(self, start: int, stop: int) -> Any:
         return _as_csr(self._lines(self.axis))[start:stop].toarray()
 
@@ -139,7 +158,7 @@ class SparseMatrix(Matrix):
         if not self.space.compiled:
             stored = self._scipy
             return (stored.T @ (stored if weights is None else stored * weights[:, None])).toarray()
-        from .kernels.products import outer_products
+        from .kernels.sparse import outer_products
 
         def task(span: Span, out: Host) -> None:
             outer_products(rows.store, *span, NOTHING if weights is None else weights, out)

@@ -11,77 +11,68 @@ import numpy as np
 
 from ..protocol import Host, Move, Quadratic, scaled
 from . import threads
-from .kernels.sweep import difference, sweep
+from .kernels.sweep import dense_sweep, difference, sparse_sweep
 from .lines import NOTHING, Lines
+from .schedule import Schedule
 from .tiles import Tile, join, tiles
+
+#: A further thread also costs sweeps, so it needs this many times the usual work.
+_DISCOUNT = 3
 
 
 class CoordinateSweeper:
-    """A `Sweeper` over lines that are the matrix's columns.
-
-    With `run_length`, lines are shuffled only within runs of that many, and the runs among
-    themselves, so that a mapped file is read in large contiguous pieces.
-    """
+    """A `Sweeper` over lines that are the matrix's columns. `run_length` is the schedule's."""
 
     def __init__(self, lines: Lines, quadratic: Quadratic, run_length: int | None = None) -> None:
-        self.lines, self.quadratic, self.run_length = lines, quadratic, run_length
+        self.lines, self.quadratic = lines, quadratic
+        self.schedule = Schedule(lines, run_length)
+        self.kernel = sparse_sweep if lines.sparse else dense_sweep
+        self.sharers = min(lines.private_workers, lines.space.workers(lines.work // _DISCOUNT))
         scale, columns = quadratic.row_scale, quadratic.column_scale
         self.unscale = None if scale is None else lines.space.ratio(1.0, scale)
-        self.weights = NOTHING if scale is None else scale**2
+        self.weights = None if scale is None else scale**2
         self.system = (
             NOTHING if columns is None else columns,
             quadratic.gains,
+            float(quadratic.alpha),
             np.ascontiguousarray(quadratic.low_rank),
             quadratic.signs,
         )
-        self.work = np.diff(lines.store[2]).astype(np.int64) + 8 if lines.sparse else None
+        self.diagonal = lines.space.ratio(1.0, quadratic.gains)
 
     def __call__(self, offset: Host, residual: Host, rng: np.random.Generator) -> Move:
         lines, k = self.lines, offset.shape[1]
         parts = tiles(k, lines.workers if k >= lines.workers else 1)
-        workers = lines.private_workers if len(parts) == 1 else 1
-        shares = self._shares(rng, workers)
+        shares, passes = self.schedule.shares(rng, self.sharers if len(parts) == 1 else 1)
         start = scaled(self.quadratic.row_scale, residual)
 
         def task(tile: Tile) -> list[Host]:
-            arrays = self._tile(tile, shares, tile.pack(offset, True), tile.pack(start))
+            arrays = self._tile(tile, shares, tile.pack(offset), tile.pack(start))
             return [tile.unpack(array) for array in arrays]
 
         delta, image, slope, seen = map(
             join, zip(*threads.run(task, parts, lines.workers), strict=True)
         )
-        return Move(delta, scaled(self.unscale, image), slope[0], seen)
+        self.schedule.observe(self.diagonal * np.einsum("ij,ij->i", delta, delta))
+        return Move(delta, scaled(self.unscale, image), slope[0], seen, passes)
 
-    def _tile(self, tile: Tile, shares: list[Host], seen: Host, start: Host) -> list[Host]:
+    def _tile(self, tile: Tile, shares: list[Host], offset: Host, start: Host) -> list[Host]:
         """Sweep one tile of targets, and return the parts of its move."""
-        space, quadratic = self.lines.space, self.quadratic
+        space, quadratic, like = self.lines.space, self.quadratic, tile.like
         unscale = NOTHING if self.unscale is None else self.unscale
+        delta, seen = tile.zeros(len(offset)), np.empty_like(offset)
 
         def share(order: Host) -> tuple[Host, Host]:
-            """Return a private sweep's image, and that image's share of the curvature."""
-            private, low, squares = start.copy(), tile.zeros(len(quadratic.signs)), tile.zeros(1)
-            sweep(self.lines.store, order, self.weights, self.system, seen, private, low, tile.like)
-            difference(start, private, unscale, squares, tile.like)
-            return private, squares - space.dot(quadratic.signs[:, None] * low, low)
+            """Return a private sweep's image, and its fall plus that image's curvature."""
+            private, low = start.copy(), tile.zeros(len(quadratic.signs))
+            fall, squares = tile.zeros(1), tile.zeros(1)
+            state = offset, delta, seen, low, fall
+            self.kernel(self.lines.store, order, self.weights, self.system, state, private, like)
+            difference(start, private, unscale, squares, like)
+            return private, fall + squares - space.dot(quadratic.signs[:, None] * low, low)
 
-        images, curvatures = zip(*threads.run(share, shares, len(shares)), strict=True)
-        image = space.subtract(images[0], images[1:], -np.ones((len(shares) - 1, len(tile.like))))
-        delta = quadratic.gains[:, None] * seen
+        images, sums = zip(*threads.run(share, shares, len(shares)), strict=True)
+        image = space.subtract(images[0], images[1:], np.full((len(shares) - 1, len(like)), -1.0))
         # As in `Stepper.run`: half of the curvature, plus the objective's fall.
-        slope = 0.5 * (space.dot(delta, seen + quadratic.alpha * delta) + sum(curvatures))
+        slope = 0.5 * (quadratic.alpha * space.dot(delta, delta) + sum(sums))
         return [delta, image, slope, seen]
-
-    def _shares(self, rng: np.random.Generator, count: int) -> list[Host]:
-        """Return a fresh order of the lines, cut into shares of nearly equal work."""
-        lines = self.lines
-        if self.run_length is None:
-            order = rng.permutation(lines.count)
-        else:
-            starts = rng.permutation(np.arange(0, lines.count, self.run_length))
-            order = np.concatenate(
-                [s + rng.permutation(min(self.run_length, lines.count - s)) for s in starts]
-            )
-        if count == 1 or self.work is None:
-            return np.array_split(order, count)
-        work = np.cumsum(self.work.take(order))
-        return np.split(order, np.searchsorted(work, work[-1] * np.arange(1, count) // count))

@@ -23,11 +23,11 @@ class Tile(NamedTuple):
     def zeros(self, length: int) -> Host:
         return np.zeros((length, len(self.like)))
 
-    def pack(self, x: Host, copy: bool = False) -> Host:
+    def pack(self, x: Host) -> Host:
         """Return this tile's columns of x as the kernels want them."""
         part = x[:, self.targets]
         if part.shape[1] == len(self.like):
-            return np.array(part, order="C", copy=copy or not part.flags.writeable or None)
+            return np.array(part, order="C", copy=not part.flags.writeable or None)
         packed = self.zeros(len(x))
         packed[:, : part.shape[1]] = part
         return packed

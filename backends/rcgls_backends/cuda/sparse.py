@@ -83,6 +83,11 @@ class CudaSparse(CudaMatrix):
             self.stores[axis] = self.stores[1 - axis].transposed()
         return self.stores[axis]
 
+    def row_lengths(self) -> Host:
+        if self.axis in self.stores:
+            return np.diff(self.stores[self.axis].indptr)
+        return np.diff(pointers(self.stores[1 - self.axis].indices, self.shape[0]))
+
     def dense_rows(self, start: int, stop: int) -> Array:
         import cupy
 

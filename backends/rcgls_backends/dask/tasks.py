@@ -86,7 +86,7 @@ def sweep(
     """Sweep this chunk's rows, on the dual side, against a private copy of the residual."""
     quadratic = replace(common, column_scale=column_scale, low_rank=low_rank, gains=gains)
     sweeper = matrix.T.sweeper(quadratic, block_size, seeds[0])
-    return sweeper(offset, residual, np.random.default_rng(seeds[1]))
+    return sweeper(offset, residual, np.random.default_rng(seeds[1]))[:4]
 
 
 def add(parts: list[Host]) -> Host:

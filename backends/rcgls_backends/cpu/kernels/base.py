@@ -2,7 +2,7 @@
 
 A *store* is a set of lines, which are rows or columns as the caller sees fit. It is either
 a 2-D array, one line a row, or a compressed ``(data, indices, indptr)`` with unsigned
-indices. Each kernel is written once and compiled for the stores that it meets.
+indices. A kernel is compiled for the stores that it meets.
 """
 
 from __future__ import annotations
@@ -22,6 +22,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 FAST_MATH = ("reassoc", "contract", "nsz")
 # Kernels never allocate, so reference counting, which is atomic, is switched off.
 _OPTIONS = {"nogil": True, "fastmath": set(FAST_MATH), "error_model": "numpy", "_nrt": False}
+# Wrappers that nothing calls would only lengthen the first solve's wait.
+_OPTIONS["no_cfunc_wrapper"] = True
+_INLINE = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
 
 
 def kernel(function: _Function) -> _Function:
@@ -34,7 +37,7 @@ def kernel(function: _Function) -> _Function:
 
 def inline(function: _Function) -> _Function:
     """Compile a helper into the kernels that call it."""
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(**_INLINE)(function))
 
 
 def primitive(typer: Callable[..., Any]) -> Callable[..., Any]:
@@ -51,7 +54,7 @@ def _by_store(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable
     def choose(store, j, p):  # type: ignore[no-untyped-def]  # Numba compares signatures.
         return dense if isinstance(store, types.Array) else sparse
 
-    overload(name, jit_options={"forceinline": True, **_OPTIONS})(choose)
+    overload(name, jit_options=_INLINE)(choose)
     return name
 
 
@@ -86,8 +89,6 @@ warm = _by_store(
     lambda store, j, p: None,
     lambda store, j, p: (prefetch(store[0], p), prefetch(store[1], p))[0],
 )
-#: Start loading where a sparse line starts.
-warm_edge = _by_store(lambda store, j, p: None, lambda store, j, p: prefetch(store[2], j))
 is_dense = _by_store(lambda store, j, p: True, lambda store, j, p: False)
 
 

@@ -23,8 +23,12 @@ class _Lanes(types.Type):  # type: ignore[misc]
         super().__init__(f"Lanes{width}")
 
 
+#: Lanes are held in fours. LLVM would split one vector of 12 into single floats.
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
+
+
 def _model(manager: Any, kind: _Lanes) -> Any:
-    return models.PrimitiveModel(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+    return models.PrimitiveModel(manager, kind, ir.ArrayType(_FOUR, kind.width // 4))
 
 
 register_model(_Lanes)(_model)
@@ -44,12 +48,15 @@ def _row(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> An
     return builder.bitcast(address, context.get_value_type(kind).as_pointer())
 
 
-def _widen(builder: Any, value: Any, wanted: Any) -> Any:
+def _parts(builder: Any, value: Any, wanted: Any) -> list[Any]:
+    """Return a value of the wanted type, or a float to fill it, as a list of registers."""
+    if not isinstance(wanted, ir.ArrayType):
+        return [value]
     if value.type == wanted:
-        return value
+        return [builder.extract_value(value, h) for h in range(wanted.count)]
     word = ir.IntType(32)
-    first = builder.insert_element(wanted(None), value, word(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(word, wanted.count)(None))
+    first = builder.insert_element(_FOUR(None), value, word(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(word, 4)(None))] * wanted.count
 
 
 @primitive
@@ -87,7 +94,11 @@ def fma(_: Any, a: Any, x: Any, y: Any) -> Any:
     """Return ``a * x + y``, where a may be one float64 for all lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(_widen(builder, args[0], args[1].type), args[1], flags=FAST_MATH)
-        return builder.fadd(product, args[2], flags=FAST_MATH)
+        wanted = args[1].type
+        sums = [
+            builder.fadd(builder.fmul(u, v, flags=FAST_MATH), w, flags=FAST_MATH)
+            for u, v, w in zip(*(_parts(builder, arg, wanted) for arg in args), strict=True)
+        ]
+        return cgutils.pack_array(builder, sums) if isinstance(wanted, ir.ArrayType) else sums[0]
 
     return x(a, x, y), emit

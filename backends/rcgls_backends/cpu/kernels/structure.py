@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...protocol import Host
-from .base import kernel, span
+from .base import kernel, prefetch, span
 
 SOUND, REPEATED, OUT_OF_RANGE = 0, 1, 2
 
@@ -52,3 +52,6 @@ def place(store: Any, first: int, last: int, cursors: Host, data: Host, indices:
             cursors[i] += 1
             data[position] = store[0][p]
             indices[position] = j
+            # There are too many cursors for the hardware to follow.
+            prefetch(data, position + 2)
+            prefetch(indices, position + 2)

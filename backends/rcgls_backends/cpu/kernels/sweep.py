@@ -1,4 +1,12 @@
-"""A sweep of single-coordinate steps: the main path on a CPU."""
+"""A sweep of single-coordinate steps: the main path on a CPU.
+
+Both kernels minimise exactly over each coordinate of `order` in turn, which may repeat.
+
+- `system` is ``(column_scale, gains, alpha, low_rank, signs)``; an empty scale means ones.
+- `state` is ``(offset, delta, seen, low, fall)``. The offset is only read. Delta gathers the
+  move, seen keeps the last negative gradient, and fall gathers twice the objective's fall.
+- `residual` is already multiplied by the row scale, whose squares are `weights` (or None).
+"""
 
 from __future__ import annotations
 
@@ -7,118 +15,87 @@ from typing import Any
 import numpy as np
 
 from ...protocol import Host
-from .base import entry, inline, is_dense, kernel, prefetch, span, warm, warm_edge
+from .base import inline, kernel, prefetch, span, warm
 from .lanes import fma, load, save, zero
-from .products import line_add
-
-#: Entries in a cache line of values.
-_PIECE = np.uint64(8)
+from .sparse import PIECE, piece_add, piece_dot, pieces
 
 
 @inline
-def _dot(store: Any, j: int, start: Any, length: Any, x: Host, like: Any) -> Any:
-    total = zero(like)
-    for offset in range(length):
-        i, value = entry(store, j, start + offset)
-        total = fma(value, load(x, i, like), total)
-    return total
-
-
-@inline
-def _add(
-    store: Any, j: int, start: Any, length: Any, weights: Host, amount: Any, out: Host, like: Any
-) -> None:
-    for offset in range(length):
-        i, value = entry(store, j, start + offset)
-        weighted = value * weights[i] if len(weights) else value
-        save(out, i, fma(weighted, amount, load(out, i, like)))
-
-
-@inline
-def _visit(j: int, product: Any, system: Any, seen: Host, low: Host, like: Any) -> Any:
+def _visit(j: int, product: Any, system: Any, state: Any, like: Any) -> Any:
     """Step on coordinate j, given its line's product with the residual.
 
     Return the multiple of the line to add to the residual.
     """
-    scale, gains, low_rank, signs = system
-    factor = scale[j] if len(scale) else 1.0
-    gradient = fma(factor, product, load(seen, j, like))
+    scale, gains, alpha, low_rank, signs = system
+    offset, delta, seen, low, fall = state
+    factor, moved = scale[j] if len(scale) else 1.0, load(delta, j, like)
+    gradient = fma(factor, product, fma(-alpha, moved, load(offset, j, like)))
     for h in range(len(signs)):
         gradient = fma(low_rank[j, h], load(low, h, like), gradient)
+    step = fma(gains[j], gradient, zero(like))
     save(seen, j, gradient)
+    save(delta, j, fma(1.0, step, moved))
+    save(fall, 0, fma(step, gradient, load(fall, 0, like)))
     for h in range(len(signs)):
-        save(low, h, fma(signs[h] * low_rank[j, h] * gains[j], gradient, load(low, h, like)))
-    return fma(-factor * gains[j], gradient, zero(like))
-
-
-@inline
-def _pairs(
-    store: Any, order: Host, system: Any, seen: Host, residual: Host, low: Host, like: Any
-) -> None:
-    """Sweep dense lines two at a time, applying one pair while the next streams in."""
-    first, second, a, b = zero(like), zero(like), order[0], order[0]
-    for position in range(0, len(order), 2):
-        c, d = order[position], order[position + 1]
-        upper, lower, cross = zero(like), zero(like), 0.0
-        start, stop = span(store, c)
-        for p in range(start, stop):
-            updated = fma(entry(store, a, p)[1], first, load(residual, p, like))
-            updated = fma(entry(store, b, p)[1], second, updated)
-            save(residual, p, updated)
-            x, y = entry(store, c, p)[1], entry(store, d, p)[1]
-            upper, lower, cross = fma(x, updated, upper), fma(y, updated, lower), cross + x * y
-        first = _visit(c, upper, system, seen, low, like)
-        second = _visit(d, fma(cross, first, lower), system, seen, low, like)
-        a, b = c, d
-    line_add(store, a, first, residual, like)
-    line_add(store, b, second, residual, like)
+        save(low, h, fma(signs[h] * low_rank[j, h], step, load(low, h, like)))
+    return fma(-factor, step, zero(like))
 
 
 @kernel
-def sweep(
-    store: Any,
-    order: Host,
-    weights: Host,
-    system: Any,
-    seen: Host,
-    residual: Host,
-    low: Host,
-    like: Any,
+def dense_sweep(
+    store: Host, order: Host, weights: Any, system: Any, state: Any, residual: Host, like: Any
 ) -> None:
-    """Minimise exactly over each coordinate of `order` in turn.
+    """Sweep dense lines two at a time, applying one pair while the next streams in."""
+    count, first, second, a, b = len(order), zero(like), zero(like), order[0], order[0]
+    # The extra round only applies the last pair.
+    for position in range(0, count + 2, 2):
+        c, d = order[min(position, count - 1)], order[min(position + 1, count - 1)]
+        upper, lower, cross = zero(like), zero(like), 0.0
+        for p in range(store.shape[1]):
+            weight = 1.0 if weights is None else weights[p]
+            updated = fma(weight * np.float64(store[a, p]), first, load(residual, p, like))
+            updated = fma(weight * np.float64(store[b, p]), second, updated)
+            save(residual, p, updated)
+            x, y = np.float64(store[c, p]), np.float64(store[d, p])
+            upper, lower = fma(x, updated, upper), fma(y, updated, lower)
+            cross += weight * x * y
+        first, second, a, b = zero(like), zero(like), c, d
+        if position < count:
+            first = _visit(c, upper, system, state, like)
+        if position + 1 < count:
+            second = _visit(d, fma(cross, first, lower), system, state, like)
 
-    `system` is ``(column_scale, gains, low_rank, signs)``. `seen` comes in as the offset
-    and goes out as the negative gradient at each visit, so that the move is
-    ``gains * seen``. `residual` is already multiplied by the row scale, whose squares are
-    `weights`. Empty weights or scale mean ones.
+
+@kernel
+def sparse_sweep(
+    store: Any, order: Host, weights: Any, system: Any, state: Any, residual: Host, like: Any
+) -> None:
+    """Sweep sparse lines, fetching each in step with the work on the one before.
+
+    The order is random, so the hardware cannot guess what comes next.
     """
-    count, paired = len(order), 0
-    if is_dense(store, 0, 0) and not len(weights) and count > 1:
-        paired = count - count % 2
-        _pairs(store, order[:paired], system, seen, residual, low, like)
-    for position in range(paired, count):
-        # The order is random, so the hardware cannot guess what comes next. The next line
-        # is fetched a cache line at a time, in step with the work on this one.
-        j, far = order[position], order[min(position + 4, count - 1)]
-        warm_edge(store, far, 0)
+    last = len(order) - 1
+    for position in range(len(order)):
+        j, far = order[position], order[min(position + 4, last)]
+        prefetch(store[2], far)
         prefetch(system[1], far)
-        prefetch(seen, far * len(like))
-        warm(store, 0, span(store, order[min(position + 2, count - 1)])[0])
-        ahead, end = span(store, order[min(position + 1, count - 1)])
-        start, stop = span(store, j)
-        whole = stop - (stop - start) % _PIECE
-        total = zero(like)
-        for piece in range(start, whole, _PIECE):
-            ahead = min(ahead + _PIECE, end)
+        prefetch(state[0], far * len(like))
+        prefetch(state[1], far * len(like))
+        prefetch(state[2], far * len(like))
+        warm(store, 0, span(store, order[min(position + 2, last)])[0])
+        ahead, end = span(store, order[min(position + 1, last)])
+        (start, whole, tail), total = pieces(store, j), zero(like)
+        for piece in range(start, whole, PIECE):
+            ahead = min(ahead + PIECE, end)
             warm(store, 0, ahead)
-            total = fma(1.0, _dot(store, j, piece, _PIECE, residual, like), total)
-        total = fma(1.0, _dot(store, j, whole, stop - whole, residual, like), total)
-        amount = _visit(j, total, system, seen, low, like)
-        for piece in range(start, whole, _PIECE):
-            ahead = min(ahead + _PIECE, end)
+            total = piece_dot(store, piece, PIECE, residual, total, like)
+        total = piece_dot(store, whole, tail, residual, total, like)
+        amount = _visit(j, total, system, state, like)
+        for piece in range(start, whole, PIECE):
+            ahead = min(ahead + PIECE, end)
             warm(store, 0, ahead)
-            _add(store, j, piece, _PIECE, weights, amount, residual, like)
-        _add(store, j, whole, stop - whole, weights, amount, residual, like)
+            piece_add(store, piece, PIECE, weights, amount, residual, like)
+        piece_add(store, whole, tail, weights, amount, residual, like)
 
 
 @kernel
