@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
 
 from rcgls_backends.protocol import Matrix
 
@@ -20,6 +23,9 @@ _PAPER_BLOCK = 50
 _COLUMN_WORK = 24
 #: How many times longer than usual sweeps may be expected to take, if the other side's are slow.
 _LENIENCE = 6.0
+#: Rows up to this long are short. On text, sweeps take half the epochs of whole passes at any
+#: length, and from about here on that pays for their long vectors and re-ordered copy.
+_SHORT_ROW = 32
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,22 @@ def _oriented(matrix: Matrix, side: str) -> Matrix:
     return matrix if side == "primal" else matrix.T
 
 
+def _has_short_rows(matrix: Matrix) -> bool:
+    """Tell whether B is tall, and its average entry lies in a short row.
+
+    With the columns scaled, no eigenvalue exceeds the longest row's length, so conjugate
+    gradients have few large ones to work through. They also find each null vector once,
+    where a shuffled sweep stirs it up again, and one-hot data has one for every field.
+    """
+    rows, size = matrix.shape
+    if not matrix.sparse or rows < size or matrix.entries > _SHORT_ROW * rows:
+        return False
+    lengths = matrix.row_lengths()
+    if lengths is None:
+        return False
+    return float(np.einsum("i,i", lengths, lengths, dtype=float)) <= _SHORT_ROW * matrix.entries
+
+
 def first_side(matrix: Matrix, options: Options) -> str:
     """Guess the side from the shape alone, so that the pass that checks A is not wasted."""
     if options.side != "auto":
@@ -66,6 +88,7 @@ class Planner:
     ) -> None:
         self.data, self.options, self.max_epochs = data, options, max_epochs
         self.solves = len(alphas)
+        self._short_rows = cache(lambda side: _has_short_rows(data.sides[side].matrix))
         #: The alphas that are large enough for the proven bound; the rest are negligible.
         self.ordinary = [a for a in alphas if alpha_suffices(data.problem("primal", a), tol)]
 
@@ -107,10 +130,10 @@ class Planner:
 
     def _whitened(self, side: str, exact: bool, why: str) -> Route | None:
         """Return the quickest whitened route, backed by the exact one; None if none fits."""
-        matrix, cache = self.data.sides[side].matrix, self.data.sides[side].cache
+        matrix, known = self.data.sides[side].matrix, self.data.sides[side].cache
         if not _costs.fits(matrix):
             return None
-        grade, cost = _costs.cheapest(matrix, exact or Grade.DOUBLE.name in cache, self.solves)
+        grade, cost = _costs.cheapest(matrix, exact or Grade.DOUBLE.name in known, self.solves)
         route = Route("whitened", side, matrix.shape[1], why, grade, cost)
         if grade is Grade.DOUBLE:
             return route
@@ -161,11 +184,14 @@ class Planner:
                 side = "primal" if options.side == "auto" else side
                 return replace(self._plain("cgls", side, why), fallback=rescue)
             why += ", and a probe found A to have full rank"
-        elif options.side == "auto" and self._sweep_side(alpha) != side:
+        if free and self._short_rows(side):
+            route = self._diagonal(side, "whole passes suit such short rows best")
+            return replace(route, fallback=rescue)
+        if alpha is not None and options.side == "auto" and self._sweep_side(alpha) != side:
             side = self._sweep_side(alpha)
             why += ", and this side reads A as it is stored"
             expected = self._sweep_epochs(alpha, side)
-        elif options.side == "auto":
+        elif alpha is not None and options.side == "auto":
             why += ", and this side has fewer unknowns"
         matrix = data.sides[side].matrix
         route = self._plain("sweep", side, why)

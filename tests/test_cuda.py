@@ -168,7 +168,8 @@ def test_running_out_of_memory_names_a_remedy(cupy):
 
 
 def test_auto_picks_blocks_that_fill_the_device(cupy):
-    A = sparse.random_array((20_000, 16_000), density=2e-5, format="csr", rng=0)
+    A = sparse.random_array((100, 16_000), density=4e-3, format="csr", rng=0)
+    A.resize(20_000, 16_000)
     plan = quietly(SparseMatrix(A), np.ones(20_000), max_epochs=0).plan
     assert (plan.method, plan.block_size) == ("sweep", 1000)
 

@@ -1,0 +1,129 @@
+"""What makes sweeps quick: their order, revisits and pins, and when auto does without them."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+from rcgls_backends import as_matrix
+from rcgls_backends.cpu import schedule
+from rcgls_backends.protocol import Quadratic
+from rcgls_gpu import datasets, ridge, ridge_path
+from rcgls_gpu.methods import _pins
+
+from .helpers import assert_solves, lapack, problem
+
+
+def test_every_order_is_equally_likely():
+    rng, counts = np.random.default_rng(0), Counter()
+    for seed in rng.integers(2**62, size=6000):
+        deck = np.arange(4)
+        schedule.shuffle(deck, int(seed), 4)
+        counts[tuple(deck)] += 1
+    assert len(counts) == 24 and stats.chisquare(list(counts.values())).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("run_length", [None, 7, 900])
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_shares_are_even_and_have_no_line_in_common(kernels, run_length, threads):
+    A, _ = datasets.make_text_problem(500, 300, words=30, rng=0)
+    plan = schedule.Schedule(as_matrix(sparse.csr_array(A)).stores[0], run_length)
+    plan.observe(np.isin(np.arange(500), [3, 400]) + 1e-3)
+    shares, passes = plan.shares(np.random.default_rng(0), threads)
+    visits = np.bincount(np.concatenate(shares), minlength=500)
+    assert visits.min() == 1 and np.flatnonzero(visits > 1).tolist() == [3, 400]
+    assert sum(len(set(share)) for share in shares) == 500
+    work = [plan.work[share].sum() for share in shares]
+    np.testing.assert_allclose(work, [passes / threads] * threads, atol=0.01)
+    assert 1 < passes <= 1.1
+
+
+@pytest.mark.parametrize("convert", [np.asfortranarray, sparse.csc_array])
+@pytest.mark.parametrize("k", [1, 2, 5])
+def test_a_move_with_revisits_has_its_true_image_and_slope(kernels, convert, k):
+    (A, _), rng = problem(90, 201), np.random.default_rng(0)
+    rows, columns, low_rank = rng.uniform(1, 2, 90), rng.uniform(1, 2, 201), rng.random((201, 2))
+    N, signs = rows[:, None] * A * columns, np.array([1.0, -1.0])
+    gains = 1 / (np.sum(N**2, axis=0) + 3 - low_rank**2 @ signs)
+    quadratic = Quadratic(rows, columns, 3.0, low_rank, signs, gains)
+    sweeper = as_matrix(convert(A)).sweeper(quadratic, 1, 0)
+    sweeper.schedule.observe(1.0 * (np.arange(201) == 5))
+    offset, residual = rng.standard_normal((201, k)), rng.standard_normal((90, k))
+    move = sweeper(offset, residual, rng)
+    assert move.passes > 1
+    np.testing.assert_allclose(move.image, N @ move.delta, atol=1e-12)
+    np.testing.assert_allclose(move.slope, np.sum(move.delta * (offset + N.T @ residual), axis=0))
+
+
+def test_revisits_save_epochs_on_near_copies(monkeypatch):
+    rng = np.random.default_rng(0)
+    A = sparse.random_array((6000, 1000), density=0.02, rng=rng, format="csc")
+    twins = A[:, :6]
+    twins.data *= 1 + np.geomspace(0.1, 0.4, twins.nnz) * rng.standard_normal(twins.nnz)
+    A, b = sparse.hstack([A, twins]), rng.standard_normal(6000)
+    quick = ridge(A, b, 0.01, method="sweep", rng=0)
+    monkeypatch.setattr(schedule, "_HOT", np.inf)
+    assert_solves(quick, lapack(A.toarray(), b, 0.01)[0])
+    assert quick.epochs < 0.8 * ridge(A, b, 0.01, method="sweep", rng=0).epochs
+
+
+def aligned(noise, shape=(450, 600)):
+    """Return a matrix with a few dominant singular vectors, and two targets."""
+    rng = np.random.default_rng(0)
+    A = rng.random((shape[0], 4)) @ rng.random((4, shape[1])) + noise * rng.standard_normal(shape)
+    return A, rng.standard_normal((shape[0], 2))
+
+
+@pytest.mark.parametrize("convert", [np.array, np.float32, sparse.csr_array])
+@pytest.mark.parametrize("centred", [False, True])
+def test_pins_save_epochs_on_aligned_columns(kernels, monkeypatch, convert, centred):
+    A, b = aligned(0.1)
+    A = A.astype(np.float32).astype(float)
+    data = {"fit_intercept": True, "sample_weight": np.arange(450) % 3} if centred else {}
+    options = {"method": "sweep", "side": "dual", "tol": 1e-6, "rng": 0, **data}
+    quick = ridge(convert(A), b, 3.0, **options)
+    monkeypatch.setattr(_pins, "_WORTHWHILE", np.inf)
+    assert_solves(quick, lapack(A, b, 3.0, **data)[0])
+    assert quick.epochs < 0.7 * ridge(convert(A), b, 3.0, **options).epochs
+
+
+@pytest.mark.parametrize("side", ["primal", "dual"])
+def test_pins_that_hold_whole_columns(kernels, side):
+    A, b = aligned(0.0)
+    A[:40], A[:, :40], alphas = 0, 0, [1e3, 1.0, 1e-2]
+    stored = np.asfortranarray(A) if side == "primal" else A
+    for alpha, result in zip(
+        alphas, ridge_path(stored, b, alphas, method="sweep", side=side, rng=0), strict=True
+    ):
+        assert_solves(result, lapack(A, b, alpha)[0])
+
+
+def test_a_flat_spectrum_gets_no_pins(kernels):
+    A, first = np.random.default_rng(0).standard_normal((450, 2000)), []
+    ridge(A, A[:, 0], method="sweep", rng=0, callback=lambda state: first.append(state.epoch))
+    assert first[0] == 1.5  # The norms, and one sweep.
+
+
+def one_hot(rows, fields, levels):
+    rng = np.random.default_rng(0)
+    picks = (levels * rng.random((rows, fields)) ** 2).astype(int) + levels * np.arange(fields)
+    A = np.zeros((rows, fields * levels))
+    np.put_along_axis(A, picks, 1.0, axis=1)
+    return A, 3 + rng.standard_normal(rows)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_auto_takes_whole_passes_over_short_rows(xp, unfactored, intercept):
+    A, b = one_hot(400, 4, 15)
+    result = ridge(xp.matrix(A), xp.vector(b), 0.5, fit_intercept=intercept, rng=0)
+    assert_solves(result, lapack(A, b, 0.5, intercept)[0])
+    is_sparse = any(word in xp.name for word in ("csr", "csc", "sparse"))
+    assert ("short rows" in result.plan.why) == is_sparse
+
+
+@pytest.mark.parametrize("convert", [sparse.csr_array, sparse.csc_array])
+def test_a_few_long_rows_among_short_ones_are_swept(kernels, unfactored, convert):
+    A, b = one_hot(900, 2, 150)
+    A[:20] = np.random.default_rng(0).random((20, 300))
+    assert ridge(convert(A), b, 0.5).plan.method == "sweep"
