@@ -41,11 +41,12 @@ class View:
         return u, scaled(self.column_scale, self.right[:, None])
 
     def centre(self, image: Array, z: Array) -> Array:
-        """Turn ``image = N @ z`` into ``B @ z``."""
+        """Turn ``image = N @ z`` into ``B @ z``. The result may overwrite it."""
         if self.shift is None:
             return image
-        u, v = self.shift
-        return image - u * self.matrix.space.weigh(v, z)
+        (u, v), space = self.shift, self.matrix.space
+        amounts = space.weigh(v, z)
+        return space.subtract(image, [u], amounts) if z.shape[1] == 1 else image - u * amounts
 
     def matmul(self, z: Array) -> Array:
         """Return ``B @ z``."""

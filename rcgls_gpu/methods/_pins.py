@@ -83,8 +83,8 @@ def _sampled(problem: Problem, rng: np.random.Generator) -> _Basis | None:
     count = min(_SAMPLE, int(3 * side.size**0.5))
     chosen = np.sort(rng.choice(side.size, count, replace=False))
     sample, scale = side.view.columns(chosen), xp.sqrt(space.take(problem.gains, chosen))[:, None]
-    gram = space.symmetric(sample.gram(space.dtype)) * scale * scale.T
     with space.quiet():
+        gram = space.cast(space.symmetric(sample.gram(xp.float32)), space.dtype) * scale * scale.T
         values, vectors = xp.linalg.eigh(gram)
     # Each column fits itself, which says nothing of the columns outside the sample.
     values, own = values[-_FOR_COORDINATES:], xp.mean(xp.linalg.diagonal(gram))

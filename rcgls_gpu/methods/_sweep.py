@@ -17,10 +17,9 @@ from .._step import Step
 from ._base import ResidualMethod
 from ._pins import find_pins
 
-#: The least and the most passes that are remembered. Each costs two reads of an image, so
-#: single coordinates start with one for every few entries in a row of B. A long run is held
-#: back by slow eigenvectors, which more memory helps with, so it gains one every few passes.
-_MEMORY, _ENTRIES_EACH, _PASSES_EACH = (3, 8), 6, 8
+#: The passes that are remembered. Each costs two reads of an image, so over rows this short,
+#: single coordinates make do with half until a long run shows that slow eigenvectors hold it back.
+_MEMORY, _SHORT_ROW, _LONG_RUN = 8, 64, 24
 #: Single steps see this share of the pins, so that no column's norm cancels entirely.
 _GRIP = 0.999
 _FLOOR = 1e3
@@ -36,10 +35,10 @@ class Sweep(ResidualMethod):
         self, problem: Problem, start: Array | None, block_size: int, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, start)
-        side, (least, most) = problem.side, _MEMORY
-        affordable = side.matrix.entries / (_ENTRIES_EACH * side.rows)
-        self.reach = most if block_size > 1 else max(least, affordable)
-        self.rng, self.step = rng, Step(problem, least)
+        side = problem.side
+        frugal = block_size == 1 and side.matrix.entries < _SHORT_ROW * side.rows
+        self.rng, self.step = rng, Step(problem, _MEMORY // 2 if frugal else _MEMORY)
+        self.passes = 0
         #: The squared size of the numbers that the residual has been through.
         self.energy = self.space.dot(self.residual, self.residual)
         self.pins = find_pins(problem, block_size, rng)
@@ -63,7 +62,7 @@ class Sweep(ResidualMethod):
             along = space.weigh(pins.directions, problem.bias(self.z))
             along = along + space.weigh(pins.images, self.residual)
             offset = offset - space.combine(pins.pulls, along)
-        delta, image, slope, self.seen, passes = self.sweeper(offset, self.residual, self.rng)
+        delta, image, slope, self.seen, epochs = self.sweeper(offset, self.residual, self.rng)
         image = problem.side.view.centre(image, delta)
         if pins is not None:
             slope = slope + space.dot(along, along)
@@ -73,12 +72,13 @@ class Sweep(ResidualMethod):
         # Near the rounding floor the gradient is no longer orthogonal to the old moves, and
         # conjugating would overshoot more at every pass.
         self.step.forget(slope <= (_FLOOR * space.eps) ** 2 * self.energy)
-        self.step.memory = min(int(self.reach), _MEMORY[1])
-        self.reach += 1 / _PASSES_EACH
+        self.passes += 1
+        if self.passes == _LONG_RUN:
+            self.step.memory = _MEMORY
         direction = self.step.along(delta, image)
         self.energy = self.energy + space.ratio(slope**2, direction.curvature)
         self.z, self.residual = self.step.search(direction, slope, self.z, self.residual)
-        problem.count(passes)
+        problem.count(epochs)
         return 1, 1.0
 
     def resume(self, point: Point) -> None:

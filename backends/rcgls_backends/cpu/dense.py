@@ -44,7 +44,7 @@ class NumpyMatrix(DenseMatrix):
         sweeps = transposed and self.native
         block_size = 1 if sweeps else max(1, min(256, self.shape[1] // 32))
         # A pass over a file may have to wait for the disk.
-        self.traits = Traits(400.0 if self.mapped else 40.0, block_size, sweeps)
+        self.traits = Traits(400.0 if self.mapped else 24.0, block_size, sweeps)
 
     @cached_property
     def lines(self) -> Lines:

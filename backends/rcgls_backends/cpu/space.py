@@ -18,7 +18,6 @@ from . import threads
 _SMALL_ORDER = 64
 _NARROW = 1200
 _LONG_VECTOR = 8192
-_BATCH = 8
 _PIECE = 256
 
 
@@ -64,6 +63,8 @@ class CpuSpace(Space):
         return np.einsum("ij,ij->j", x, y)
 
     def weigh(self, basis: Array, y: Array) -> Array:
+        if basis.shape[1] == y.shape[1] == 1:
+            return self.dots([basis], y)
         if basis.shape[1] == 1:
             return np.einsum("ih,ij->hj", basis, y)
         with self.quiet():
@@ -76,40 +77,44 @@ class CpuSpace(Space):
     def dots(self, xs: Sequence[Array], y: Array) -> Array:
         if not self._fuses(xs, y):
             return np.array([self.dot(x, y) for x in xs])
-        from .kernels.vectors import dots
+        from .kernels.vectors import dots, wide_dots
 
         k = y.shape[1]
-        parts = self._fused(dots, xs, y, np.zeros((len(xs), k * -(-_PIECE // k))))
-        return np.sum(parts, axis=0).reshape(len(xs), -1, k).sum(axis=1)
+        total, *rest = self._fused(dots if k == 1 else wide_dots, xs, y, 0.0)
+        return sum(rest, total).sum(axis=1)
 
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
         if not self._fuses(xs, y):
             return super().subtract(y, xs, amounts)
-        from .kernels.vectors import subtract
+        from .kernels.vectors import subtract, wide_subtract
 
-        self._fused(subtract, xs, y, np.tile(amounts, -(-_PIECE // y.shape[1])))
+        self._fused(subtract if y.shape[1] == 1 else wide_subtract, xs, y, amounts[:, None, :])
         return y
 
     def _fuses(self, xs: Sequence[Host], y: Host) -> bool:
         return (
             self.compiled
             and y.size >= _LONG_VECTOR
-            and 0 < len(xs) <= _BATCH
+            and len(xs) > 0
             and all(x.flags.c_contiguous for x in (*xs, y))
         )
 
-    def _fused(self, kernel: Any, xs: Sequence[Host], y: Host, table: Host) -> list[Host]:
-        """Run a vector kernel on shares of y, each with its own copy of `table`."""
-        # A tuple of fixed length, so that the kernel is compiled once.
-        flat = tuple(xs[min(h, len(xs) - 1)].reshape(-1) for h in range(_BATCH))
-        k = y.shape[1]
+    def _fused(self, kernel: Any, xs: Sequence[Host], y: Host, fill: Any) -> list[Host]:
+        """Run a vector kernel on shares of y, and return each share's table.
+
+        A table has shape ``(len(xs), repeats, k)``, and starts as `fill`.
+        """
+        padded, k = [*xs, *[xs[-1]] * (-len(xs) % 4)], y.shape[1]
 
         def task(span: tuple[int, int]) -> Host:
-            own = table.copy()
-            kernel(flat, len(xs), y.reshape(-1), k * span[0], k * span[1], own)
-            return own
+            table = np.zeros((len(padded), 1 if k == 1 else -(-_PIECE // k), k))
+            table[: len(xs)] = fill
+            own, *flat = (x[span[0] : span[1]].ravel() for x in (y, *padded))
+            for h in range(0, len(flat), 4):
+                kernel(tuple(flat[h : h + 4]), own, table[h : h + 4].reshape(4, -1))
+            return table[: len(xs)]
 
-        workers = self.workers(y.size * len(xs) // 8)
+        workers = self.workers(y.size * (len(xs) + 1) // 4)
         return threads.run(task, threads.even_spans(len(y), workers), workers)
 
     def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:

@@ -17,7 +17,7 @@ from .schedule import Schedule
 from .tiles import Tile, join, tiles
 
 #: A further thread also costs sweeps, so it needs this many times the usual work.
-_DISCOUNT = 3
+_DISCOUNT = 2
 
 
 class CoordinateSweeper:

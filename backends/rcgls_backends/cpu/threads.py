@@ -18,8 +18,9 @@ from typing import Any, TypeVar
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 
-#: Stored entries that a thread needs before waking it pays.
-GRAIN = 100_000
+#: Sparse entries that a thread needs before waking it pays. Virtual machines tend to run a
+#: briefer task on the core that woke it.
+GRAIN = 200_000
 
 
 @cache
@@ -74,6 +75,8 @@ def thread_limit() -> int:
 def run(task: Callable[[_Item], _Value], items: Sequence[_Item], threads: int) -> list[_Value]:
     """Return ``[task(item) for item in items]``, using this thread and `threads - 1` more."""
     threads = min(threads, len(items))
+    if threads <= 1:
+        return [task(item) for item in items]
 
     def lane(first: int) -> list[_Value]:
         return [task(item) for item in items[first::threads]]
