@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from rcgls_backends.protocol import Matrix
 
@@ -15,8 +16,21 @@ QUICK = 25.0
 #: The interpreter's share of an epoch, in flops.
 _OVERHEAD = 2e7
 #: Steps after whitening, checks included. A sketch of s rows for m columns gains
-#: √(m / s) or more a step.
+#: √(m / s) or more a step, so its figure is for the usual reduction.
 _STEPS = {Grade.SKETCH: 20.0, Grade.SINGLE: 4.0, Grade.DOUBLE: 2.5}
+
+
+class Work(NamedTuple):
+    """What a factorisation has to serve."""
+
+    #: The alphas and the targets that share it.
+    solves: int = 1
+    targets: int = 1
+    #: The logarithm of the factor by which the error must fall.
+    reduction: float = 13.0
+
+
+_USUAL = Work()
 
 
 def fits(matrix: Matrix) -> bool:
@@ -26,8 +40,8 @@ def fits(matrix: Matrix) -> bool:
     return matrix.factorable and 8 * matrix.shape[1] ** 2 <= budget
 
 
-def whitening(matrix: Matrix, grade: Grade, solves: int = 1) -> float:
-    """Return the time, in epochs, of each of some whitened solves that share a Gram matrix."""
+def whitening(matrix: Matrix, grade: Grade, work: Work = _USUAL) -> float:
+    """Return the time, in epochs, of each whitened solve."""
     rows, size = matrix.shape
     if not fits(matrix) or (grade is Grade.SKETCH and not matrix.sketches):
         return math.inf
@@ -39,15 +53,18 @@ def whitening(matrix: Matrix, grade: Grade, solves: int = 1) -> float:
     width = 1.0 if grade is Grade.DOUBLE else 0.5
     if grade is not Grade.DOUBLE:
         read += 1.0
-    setup = (gram if matrix.sparse else gram * width) / solves + width * size**3 / 2
+    setup = (gram if matrix.sparse else gram * width) / work.solves + width * size**3 / 2
+    # A few targets share a pass for nothing. More make each epoch longer.
+    setup /= max(1.0, work.targets / 4)
+    steps = _STEPS[grade] * (work.reduction / _USUAL.reduction if grade is Grade.SKETCH else 1.0)
     # Each step also reads the factor twice.
     step = 1.0 + 40.0 * width * size**2 / (rate * matrix.entries + _OVERHEAD)
-    return read + setup / (rate * matrix.entries + _OVERHEAD) + step * _STEPS[grade]
+    return read + setup / (rate * matrix.entries + _OVERHEAD) + step * steps
 
 
-def cheapest(matrix: Matrix, exact: bool, solves: int = 1) -> tuple[Grade, float]:
+def cheapest(matrix: Matrix, exact: bool, work: Work = _USUAL) -> tuple[Grade, float]:
     """Return the quickest grade of whitener, which may have to be exact, and its cost."""
     grades = [Grade.DOUBLE] if exact else [Grade.DOUBLE, Grade.SINGLE, Grade.SKETCH]
     return min(
-        ((grade, whitening(matrix, grade, solves)) for grade in grades), key=lambda pair: pair[1]
+        ((grade, whitening(matrix, grade, work)) for grade in grades), key=lambda pair: pair[1]
     )

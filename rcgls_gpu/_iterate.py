@@ -155,6 +155,7 @@ class Run:
 
         `called` tells whether the estimate asked for this check, and is None at the end.
         """
+        believed = self._signal()[0] * self.calibration if self._trail else None
         point, verdict, proven = self._judge(called)
         tol, bound = self.limits.tol, verdict.bound
         self.monitor.record(verdict.error + verdict.floor + verdict.cast, verdict.norm)
@@ -187,9 +188,10 @@ class Run:
             self.method.resume(point)
             signal = self._signal()[0]
             ratio = np.where((signal > 0) & np.isfinite(verdict.error), verdict.error / signal, 1.0)
-            self._trail = [
-                step + float(np.log(np.max(ratio / self.calibration))) for step in self._trail
-            ]
+            if believed is not None:
+                # A check, or a new certificate, moves the estimate but not the pace.
+                jump = float(np.log(np.max(ratio * signal) / np.max(believed)))
+                self._trail = [step + jump for step in self._trail] if math.isfinite(jump) else []
             self.calibration = ratio
         self._keep(np.flatnonzero(~done))
 

@@ -6,11 +6,9 @@ import math
 from dataclasses import dataclass, replace
 from functools import cache
 
-import numpy as np
-
 from rcgls_backends.protocol import Matrix
 
-from . import _costs
+from . import _costs, _forecast
 from ._options import SKETCHED_METHODS, Options
 from ._probe import probe
 from ._problem import Data, short_side
@@ -23,9 +21,8 @@ _PAPER_BLOCK = 50
 _COLUMN_WORK = 24
 #: How many times longer than usual sweeps may be expected to take, if the other side's are slow.
 _LENIENCE = 6.0
-#: Rows up to this long are short. On text, sweeps take half the epochs of whole passes at any
-#: length, and from about here on that pays for their long vectors and re-ordered copy.
-_SHORT_ROW = 32
+#: The epochs that set-up and checks add to any iteration.
+_FIXED = 3.0
 
 
 @dataclass(frozen=True)
@@ -53,22 +50,6 @@ def _oriented(matrix: Matrix, side: str) -> Matrix:
     return matrix if side == "primal" else matrix.T
 
 
-def _has_short_rows(matrix: Matrix) -> bool:
-    """Tell whether B is tall, and its average entry lies in a short row.
-
-    With the columns scaled, no eigenvalue exceeds the longest row's length, so conjugate
-    gradients have few large ones to work through. They also find each null vector once,
-    where a shuffled sweep stirs it up again, and one-hot data has one for every field.
-    """
-    rows, size = matrix.shape
-    if not matrix.sparse or rows < size or matrix.entries > _SHORT_ROW * rows:
-        return False
-    lengths = matrix.row_lengths()
-    if lengths is None:
-        return False
-    return float(np.einsum("i,i", lengths, lengths, dtype=float)) <= _SHORT_ROW * matrix.entries
-
-
 def first_side(matrix: Matrix, options: Options) -> str:
     """Guess the side from the shape alone, so that the pass that checks A is not wasted."""
     if options.side != "auto":
@@ -86,9 +67,9 @@ class Planner:
     def __init__(
         self, data: Data, options: Options, tol: float, max_epochs: float, alphas: list[float]
     ) -> None:
-        self.data, self.options, self.max_epochs = data, options, max_epochs
+        self.data, self.options, self.tol, self.max_epochs = data, options, tol, max_epochs
         self.solves = len(alphas)
-        self._short_rows = cache(lambda side: _has_short_rows(data.sides[side].matrix))
+        self._short_rows = cache(lambda side: _forecast.has_short_rows(data.sides[side].matrix))
         #: The alphas that are large enough for the proven bound; the rest are negligible.
         self.ordinary = [a for a in alphas if alpha_suffices(data.problem("primal", a), tol)]
 
@@ -133,22 +114,28 @@ class Planner:
         matrix, known = self.data.sides[side].matrix, self.data.sides[side].cache
         if not _costs.fits(matrix):
             return None
-        grade, cost = _costs.cheapest(matrix, exact or Grade.DOUBLE.name in known, self.solves)
+        work = _costs.Work(self.solves, self.data.b.shape[1], self._reduction(side, exact))
+        grade, cost = _costs.cheapest(matrix, exact or Grade.DOUBLE.name in known, work)
         route = Route("whitened", side, matrix.shape[1], why, grade, cost)
         if grade is Grade.DOUBLE:
             return route
         return replace(route, fallback=self._whitened(side, True, "changed course"))
 
-    def _sweep_epochs(self, alpha: float, side: str) -> float:
-        """Return the sweeps needed if BᵀB were singular, as it is on the longer side.
+    def _reduction(self, side: str, exact: bool) -> float:
+        problem = self.data.problem(side, 0.0 if exact else self.ordinary[-1])
+        return _forecast.reduction(problem, self.tol, proven=not exact)
 
-        Alpha alone then sets the rate: once the columns are scaled, the smallest eigenvalue
-        is about ``alpha / (alpha + mean squared column norm)``.
+    def _sampled_epochs(self, alpha: float | None, side: str, cost: float) -> float:
+        """Return the epochs of iteration, if a sample shows them to be few.
+
+        The sample is not taken where even the best outcome would lose to `cost`.
         """
-        problem = self.data.problem(side, alpha)
-        if problem.alpha == 0:
+        # With a negligible alpha, the probe takes as long as two more solves.
+        needed = self._reduction(side, alpha is None) * (3 if alpha is None else 1)
+        if cost <= _FIXED + needed / 2:
             return math.inf
-        return 12.0 * math.sqrt(1.0 + self.data.total / problem.side.size / problem.alpha)
+        rate = _forecast.rate(self.data.problem(side, alpha or 0.0))
+        return _FIXED + needed / -math.log(rate) if rate < 1 else math.inf
 
     def _sweep_side(self, alpha: float) -> str:
         """Return the shorter side, unless only the other is stored by columns and is quick."""
@@ -161,7 +148,8 @@ class Planner:
             return short
         work = 1.0 + _COLUMN_WORK * matrix.shape[1] / max(matrix.entries, 1)
         patience = _costs.QUICK * (1.0 if matrix.T.traits.sweeps else _LENIENCE)
-        return other if work * self._sweep_epochs(alpha, other) <= patience else short
+        epochs = _forecast.singular_sweeps(self.data.problem(other, alpha))
+        return other if work * epochs <= patience else short
 
     def _automatic(self, alpha: float | None, side: str, exact: bool) -> Route:
         """Plan for the hardest ordinary alpha, or with None for a negligible one."""
@@ -169,7 +157,11 @@ class Planner:
         size, free = data.sides[side].size, options.block_size is None
         factor = self._whitened(side, exact, f"{size} unknowns are few enough to factor")
         cost = math.inf if factor is None else factor.cost
-        if factor is not None and cost <= _costs.QUICK and free:
+        forecast = self._sampled_epochs(alpha, side, cost) if free else math.inf
+        # A dense matrix that the sample found unpromising is seldom worth a probe.
+        probing = alpha is None and not data.matrix.sparse and not data.matrix.traits.partitions
+        patience = _costs.QUICK * (_LENIENCE if probing else 1.0)
+        if factor is not None and cost <= min(patience, forecast) and free:
             return factor
         rescue = factor and replace(factor, why="changed course")
         why = "a factorisation would cost more"
@@ -187,12 +179,14 @@ class Planner:
         if free and self._short_rows(side):
             route = self._diagonal(side, "whole passes suit such short rows best")
             return replace(route, fallback=rescue)
-        if alpha is not None and options.side == "auto" and self._sweep_side(alpha) != side:
-            side = self._sweep_side(alpha)
-            why += ", and this side reads A as it is stored"
-            expected = self._sweep_epochs(alpha, side)
-        elif alpha is not None and options.side == "auto":
-            why += ", and this side has fewer unknowns"
+        if alpha is not None and options.side == "auto":
+            other = self._sweep_side(alpha)
+            epochs = _forecast.singular_sweeps(data.problem(other, alpha))
+            if other != side and epochs < forecast:
+                side, expected = other, epochs
+                why += ", and this side reads A as it is stored"
+            else:
+                why += ", and this side has fewer unknowns"
         matrix = data.sides[side].matrix
         route = self._plain("sweep", side, why)
         if free and not matrix.traits.sweeps:
@@ -200,6 +194,6 @@ class Planner:
             # Scaling the columns of a wide B would spread out its many eigenvalues at alpha.
             tall = matrix.shape[0] >= matrix.shape[1]
             route = self._diagonal(side, why) if tall else self._plain("cgls", side, why)
-        if factor is not None and free and expected > cost:
+        if factor is not None and free and min(expected, forecast) > cost:
             return replace(factor, why="iterating would take longer than factoring")
         return replace(route, fallback=rescue)

@@ -1,4 +1,4 @@
-"""What makes sweeps quick: their order, revisits and pins, and when auto does without them."""
+"""What makes sweeps quick: their order, revisits and pins."""
 
 from collections import Counter
 
@@ -103,27 +103,3 @@ def test_a_flat_spectrum_gets_no_pins(kernels):
     A, first = np.random.default_rng(0).standard_normal((450, 2000)), []
     ridge(A, A[:, 0], method="sweep", rng=0, callback=lambda state: first.append(state.epoch))
     assert first[0] == 1.5  # The norms, and one sweep.
-
-
-def one_hot(rows, fields, levels):
-    rng = np.random.default_rng(0)
-    picks = (levels * rng.random((rows, fields)) ** 2).astype(int) + levels * np.arange(fields)
-    A = np.zeros((rows, fields * levels))
-    np.put_along_axis(A, picks, 1.0, axis=1)
-    return A, 3 + rng.standard_normal(rows)
-
-
-@pytest.mark.parametrize("intercept", [False, True])
-def test_auto_takes_whole_passes_over_short_rows(xp, unfactored, intercept):
-    A, b = one_hot(400, 4, 15)
-    result = ridge(xp.matrix(A), xp.vector(b), 0.5, fit_intercept=intercept, rng=0)
-    assert_solves(result, lapack(A, b, 0.5, intercept)[0])
-    is_sparse = any(word in xp.name for word in ("csr", "csc", "sparse"))
-    assert ("short rows" in result.plan.why) == is_sparse
-
-
-@pytest.mark.parametrize("convert", [sparse.csr_array, sparse.csc_array])
-def test_a_few_long_rows_among_short_ones_are_swept(kernels, unfactored, convert):
-    A, b = one_hot(900, 2, 150)
-    A[:20] = np.random.default_rng(0).random((20, 300))
-    assert ridge(convert(A), b, 0.5).plan.method == "sweep"

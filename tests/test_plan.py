@@ -1,0 +1,65 @@
+"""What auto makes of a matrix's measurable properties."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from rcgls_backends import as_matrix
+from rcgls_gpu import _forecast, ridge
+from rcgls_gpu._problem import Data
+
+from .helpers import assert_solves, lapack
+
+
+def one_hot(rows, fields, levels):
+    rng = np.random.default_rng(0)
+    picks = (levels * rng.random((rows, fields)) ** 2).astype(int) + levels * np.arange(fields)
+    A = np.zeros((rows, fields * levels))
+    np.put_along_axis(A, picks, 1.0, axis=1)
+    return A, 3 + rng.standard_normal(rows)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_auto_takes_whole_passes_over_short_rows(xp, unfactored, intercept):
+    A, b = one_hot(400, 4, 15)
+    result = ridge(xp.matrix(A), xp.vector(b), 0.5, fit_intercept=intercept, rng=0)
+    assert_solves(result, lapack(A, b, 0.5, intercept)[0])
+    is_sparse = any(word in xp.name for word in ("csr", "csc", "sparse"))
+    assert ("short rows" in result.plan.why) == is_sparse
+
+
+@pytest.mark.parametrize("convert", [sparse.csr_array, sparse.csc_array])
+def test_a_few_long_rows_among_short_ones_are_swept(kernels, unfactored, convert):
+    A, b = one_hot(900, 2, 150)
+    A[:20] = np.random.default_rng(0).random((20, 300))
+    assert ridge(convert(A), b, 0.5).plan.method == "sweep"
+
+
+@pytest.mark.parametrize("rows", [400, 3000])
+@pytest.mark.parametrize("mean", [0.0, 2.0])
+def test_the_sampled_rate_is_the_spread_of_the_eigenvalues(xp, rows, mean):
+    A = np.random.default_rng(0).standard_normal((rows, 200))
+    values = np.linalg.eigvalsh(np.corrcoef(A.T))
+    matrix = as_matrix(xp.matrix((A + mean) * np.geomspace(1, 100, 200)))
+    data = Data(matrix, matrix.space.asarray(A[:, :1]), None, False, "primal")
+    spread = 1.0 if matrix.sparse else values.std() / values.mean()
+    assert spread - 0.05 < _forecast.rate(data.problem("primal", 1.0)) < spread + 0.12
+
+
+@pytest.mark.parametrize("alpha", [0.0, 1.0])
+@pytest.mark.parametrize(
+    ("columns", "outcome"),
+    [("independent", "column norms"), ("correlated", "Cholesky"), ("two alike", "Cholesky")],
+)
+def test_auto_iterates_only_on_a_dense_matrix_that_suits_it(alpha, columns, outcome):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((9000, 1200)), rng.standard_normal(9000)
+    if columns == "correlated":
+        A += 2 * np.roll(A, 1, axis=1) + 2 * np.roll(A, 2, axis=1)
+    if columns == "two alike":
+        A[:, :30] = A[:, 30:60] + np.geomspace(1e-3, 0.1, 30) * A[:, :30]
+    result = ridge(A, b, alpha, tol=1e-5, rng=0)
+    x = np.linalg.solve(A.T @ A + alpha * np.eye(1200), A.T @ b)
+    assert_solves(result, x, 1e-5)
+    assert outcome in result.plan.why
+    assert (result.epochs < 8) == (columns == "correlated")  # No epoch was spent on trying.
