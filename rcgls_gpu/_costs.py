@@ -17,7 +17,7 @@ QUICK = 25.0
 _OVERHEAD = 2e7
 #: Steps after whitening, checks included. A sketch of s rows for m columns gains
 #: √(m / s) or more a step, so its figure is for the usual reduction.
-_STEPS = {Grade.SKETCH: 20.0, Grade.SINGLE: 4.0, Grade.DOUBLE: 2.5}
+_STEPS = {Grade.SKETCH: 20.0, Grade.SINGLE: 4.0, Grade.DOUBLE: 1.5}
 
 
 class Work(NamedTuple):

@@ -81,6 +81,18 @@ def test_a_coordinate_sweep_matches_the_reference(xp, monkeypatch, k):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("stored", [np.float64, np.uint8])
+def test_centred_blocks_of_rows(kernels, order, stored):
+    rng = np.random.default_rng(0)
+    A, scale, mean = rng.integers(200, size=(30, 20)), rng.random(30), rng.random(20)
+    view, B = as_matrix(A.astype(stored, order)).view(scale, mean), scale[:, None] * (A - mean)
+    for own, whole, dtype in [(view, B, np.float32), (view.T, B.T, np.float64)]:
+        block = own.dense_rows(slice(3, 17), dtype)
+        assert block.dtype == dtype
+        np.testing.assert_allclose(block, whole[3:17], rtol=4 * np.finfo(dtype).eps)
+
+
 class InOrder:
     permutation = staticmethod(np.arange)
     integers = staticmethod(int)

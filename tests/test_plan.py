@@ -11,6 +11,13 @@ from rcgls_gpu._problem import Data
 from .helpers import assert_solves, lapack
 
 
+def test_an_exact_factor_needs_no_pass_for_its_step():
+    A = np.random.default_rng(0).random((30_000, 20))
+    result = ridge(A, A[:, 0] ** 2)
+    assert_solves(result, lapack(A, A[:, 0] ** 2, 1.0)[0])
+    assert result.epochs == 3  # Half each for the norms and Aᵀb, the Gram matrix, and the check.
+
+
 def one_hot(rows, fields, levels):
     rng = np.random.default_rng(0)
     picks = (levels * rng.random((rows, fields)) ** 2).astype(int) + levels * np.arange(fields)

@@ -7,7 +7,7 @@ from rcgls_backends.protocol import Array
 from .._problem import Point, Problem
 from .._referee import Referee
 from .._step import Step
-from .._whitener import Whitener
+from .._whitener import Grade, Whitener
 from ._base import GradientMethod
 
 
@@ -23,6 +23,16 @@ class Whitened(GradientMethod):
         referee.offer(problem, whitener)
         self.whitener, self.referee, self.refines = whitener, referee, referee.factor is not None
         super().__init__(problem, None if start is None else referee.project(start), whitener)
+        self._direct = start is None and whitener.grade is Grade.DOUBLE and referee.tol > 0
+
+    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+        if not self._direct:
+            return super().advance(budget, single)
+        # This factor is so near exact that the first step's length is 1. That needs no pass,
+        # and a gradient of zero calls for the check that gives the true one.
+        self.z, self.gradient = self.whitener(self.gradient), 0.0 * self.gradient
+        self._direct = False
+        return 1, 1.0
 
     def gradient_hint(self) -> Array:
         # An exact factor has no null space to stray into, and along small singular vectors

@@ -76,6 +76,11 @@ class DenseMatrix(Matrix):
         return self._like(block, self._transposed)
 
 
+def float_type(dtype: np.dtype[Any]) -> type:
+    """Return `answer_type` for a NumPy or CuPy dtype."""
+    return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64
+
+
 def answer_type(space: Space, stored: Any) -> Any:
     """Return float32 for float32 and narrower floats, and the working type for the rest."""
     xp = space.xp

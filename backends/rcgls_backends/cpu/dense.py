@@ -11,10 +11,12 @@ import numpy as np
 from ..array_api.matrix import DenseMatrix
 from ..array_api.steps import Stepper
 from ..protocol import Host, Quadratic, Sweeper, Traits
+from ..view import View
 from . import threads
 from .lines import Lines, frozen
 from .space import CpuSpace
 from .steppers import CompiledStepper
+from .view import KernelView
 
 #: From this many targets on, BLAS's matrix products beat the fused kernels.
 _MANY_TARGETS = 13
@@ -50,6 +52,9 @@ class NumpyMatrix(DenseMatrix):
     def lines(self) -> Lines:
         stored = self.array.T if self.by_columns else self.array
         return Lines(stored, stored.shape[0], stored.shape[1], self.space)
+
+    def view(self, scale: Host | None = None, mean: Host | None = None) -> View:
+        return KernelView.of(self, scale, mean)
 
     def _fused(self, v: Host) -> bool:
         return self.compiled and v.shape[1] < _MANY_TARGETS

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -118,20 +117,20 @@ class CpuSpace(Space):
         return threads.run(task, threads.even_spans(len(y), workers), workers)
 
     def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
-        first, plain = block(spans[0]), super().gram
-        size, workers = first.shape[1], self.threads
+        row, workers, plain = block(slice(0, 1)), self.threads, super().gram
+        size, dtype = row.shape[1], row.dtype
         if size <= _NARROW and 1 < workers <= len(spans) // 4:
             # BLAS threads share a narrow product badly, so each thread takes whole blocks.
             shares = [spans[i::workers] for i in range(workers)]
             with threads.serial_blas():
                 return sum(threads.run(lambda share: plain(block, share), shares, workers))
-        blocks = chain([first], map(block, spans[1:]))
+        blocks = map(block, spans)
         if size <= _SMALL_ORDER:
             return sum(rows.T @ rows for rows in blocks)
         from scipy.linalg import get_blas_funcs
 
-        syrk = get_blas_funcs("syrk", dtype=first.dtype)
-        total = np.zeros((size, size), first.dtype, order="F")
+        syrk = get_blas_funcs("syrk", dtype=dtype)
+        total = np.zeros((size, size), dtype, order="F")
         for rows in blocks:
             columns = abs(rows.strides[0]) < abs(rows.strides[1])
             operand = rows if columns else rows.T

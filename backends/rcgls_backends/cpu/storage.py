@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import sparse_checks
+from ..array_api.matrix import float_type
 from ..protocol import Host, Matrix
 from .dense import NumpyMatrix, is_mapped
 from .lines import Lines
@@ -39,8 +40,7 @@ def _store_dense(array: Host) -> Matrix:
 
 
 def _floats(data: Host) -> Host:
-    narrow = data.dtype.kind == "f" and data.itemsize <= 4
-    return np.require(data, np.float32 if narrow else np.float64, ["C", "A"])
+    return np.require(data, float_type(data.dtype), ["C", "A"])
 
 
 def _compress(A: Any) -> Any:

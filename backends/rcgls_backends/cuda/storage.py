@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 
 from .. import sparse_checks
+from ..array_api.matrix import float_type
 from ..protocol import Array, Matrix
 from .dense import CudaDense
 from .space import CudaSpace, current_space
 from .sparse import CudaSparse, DeviceLines, pointers
-
-
-def _float_type(dtype: Any) -> type:
-    return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64
 
 
 def _index_type(shape: tuple[int, int], indices: Any) -> type:
@@ -29,7 +26,7 @@ def store_on_device(A: Any) -> Matrix:
     with space.active():
         if sparse:
             return _store_sparse(A, space)
-        return _store_dense(A.astype(_float_type(A.dtype), copy=False), space)
+        return _store_dense(A.astype(float_type(A.dtype), copy=False), space)
 
 
 def _store_dense(array: Array, space: CudaSpace) -> Matrix:
@@ -43,7 +40,7 @@ def upload(A: Any) -> Matrix:
     space = current_space()
     with space.active():
         if isinstance(A, np.ndarray):
-            return _store_dense(cupy.asarray(np.asarray(A, _float_type(A.dtype))), space)
+            return _store_dense(cupy.asarray(np.asarray(A, float_type(A.dtype))), space)
         from ..cpu.storage import store_sparse
 
         ((axis, lines),) = store_sparse(A).stores.items()
@@ -76,7 +73,7 @@ def _store_sparse(A: Any, space: CudaSpace) -> Matrix:
             A.indptr[1:], cupy.arange(entries, dtype=A.indptr.dtype), side="right"
         )
     kind = _index_type(A.shape, indices)
-    data = cupy.ascontiguousarray(A.data[:entries], dtype=_float_type(A.data.dtype))
+    data = cupy.ascontiguousarray(A.data[:entries], dtype=float_type(A.data.dtype))
     keys = line.astype(np.int64) * length + indices
     if entries > 1 and bool((keys[1:] <= keys[:-1]).any()):
         # Repeated entries are summed in a private copy.

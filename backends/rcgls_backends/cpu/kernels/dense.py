@@ -118,3 +118,16 @@ def fold_within(
     for j in range(first, last):
         for i in range(store.shape[1]):
             out[j, buckets[i]] += weights[i] * store[j, i]
+
+
+@kernel
+def adjust(store: Host, first: int, start: int, by_line: Any, by_place: Any, out: Host) -> None:
+    """Fill out from line `first` and place `start` on, centred and then scaled.
+
+    `by_line` and `by_place` each hold a factor of the shift and a factor of the scale.
+    """
+    (left, line_scale), (right, place_scale) = by_line, by_place
+    for j in range(len(out)):
+        shift, scale, line = left[j], line_scale[j], store[first + j, start:]
+        for p in range(out.shape[1]):
+            out[j, p] = (line[p] - shift * right[p]) * scale * place_scale[p]
