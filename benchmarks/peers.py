@@ -64,6 +64,11 @@ def _cuml(A: Any, b: Any, alpha: float, iterations: int) -> Any:
     return Ridge(alpha=alpha, fit_intercept=False, output_type="numpy").fit(A, b).coef_
 
 
+def widened(peer: Peer, A: Any, b: Any, alpha: float, iterations: int) -> Any:
+    """Run a peer on a float64 copy, as a user must where float32 falls short."""
+    return peer(A.astype(float), b, alpha, iterations)
+
+
 def available(A: Any, gpu: bool) -> dict[str, Peer]:
     """Return the installed peers that can take A, the likely winners first."""
     if gpu:  # Reading an answer back synchronises the device.

@@ -67,9 +67,31 @@ def _correlated(n: int, d: int) -> tuple[Any, Any]:
     return A, A @ rng.standard_normal(d) + rng.standard_normal(n)
 
 
+def _independent(n: int, d: int) -> tuple[Any, Any]:
+    """Return standard normal entries, which suit LSQR best, and a noisy linear target."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((n, d))
+    return A, A @ rng.standard_normal(d) + rng.standard_normal(n)
+
+
+def _one_hot(n: int, levels: list[int]) -> tuple[Any, Any]:
+    """Return a field for each number of levels, with a few levels far commoner than the rest."""
+    rng, ends = np.random.default_rng(0), np.cumsum(levels)
+    picks = ends - 1 - (levels * rng.random((n, len(levels))) ** 3).astype(int)
+    A = sparse.csr_matrix((np.ones(picks.size), picks.ravel(), len(levels) * np.arange(n + 1)))
+    return A, A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(n)
+
+
 def _text(n: int, d: int, words: int) -> tuple[Any, Any]:
     A, b = make_text_problem(n, d, words=words, rng=0)
     return sparse.csr_matrix(A), b
+
+
+def _counts(A: Any) -> Any:
+    """Return whole numbers from 1 up, with rows as unequal as raw word counts make them."""
+    A = A.copy()
+    A.data = np.random.default_rng(0).geometric(0.7, A.nnz).astype(float)
+    return A
 
 
 def changed(source: Callable[[], Any], change: Callable[[Any], Any]) -> tuple[Any, Any]:
@@ -117,12 +139,16 @@ def others() -> list[Case]:
     changes = [
         (wide, "transposed", lambda A: A.T.tocsr()),
         (tall, "transposed", lambda A: A.T.tocsr()),
-        (tall, "as 0/1 counts", lambda A: A.sign()),
+        (tall, "as counts", _counts),
         (wide, "in float32", lambda A: A.astype(np.float32)),
         (dense, "in float32", lambda A: A.astype(np.float32)),
     ]
     return [
         *(Case(n, "other", partial(_real, n)) for n in ("a9a", "protein.mat") if data_file(n)),
         *(Case(f"{c.name} {how}", "other", partial(changed, c.load, f)) for c, how, f in changes),
+        Case(
+            "one-hot, 6 fields", "other", partial(_one_hot, 200_000, [9000, 4000, 900, 200, 30, 7])
+        ),
         Case("correlated columns", "other", partial(_correlated, 20_000, 2000)),
+        Case("independent columns", "other", partial(_independent, 20_000, 2000)),
     ]

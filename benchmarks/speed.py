@@ -57,6 +57,9 @@ def compare(
             solve = partial(peer, A, b, alpha)
             if name in peers.DIRECT:
                 seconds, x = timed(partial(solve, 1))
+                if error(x) > TOL and A.dtype == np.float32:
+                    solve = partial(peers.widened, peer, A, b, alpha)
+                    seconds, x = timed(partial(solve, 1))
                 count = 1 if error(x) <= TOL else None
             else:
                 patience = min(fastest, 100 * own)
