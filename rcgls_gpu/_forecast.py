@@ -40,13 +40,14 @@ def _stiffness(problem: Problem) -> float:
     return 1.0 + problem.side.data.total / problem.side.size / problem.alpha
 
 
-def singular_sweeps(problem: Problem) -> float:
+def singular_sweeps(problem: Problem, reduction: float) -> float:
     """Return the sweeps needed if BᵀB were singular, as it is on the longer side.
 
     Alpha alone then sets the rate: once the columns are scaled, the smallest eigenvalue
-    is about ``alpha / (alpha + mean squared column norm)``.
+    is about ``alpha / (alpha + mean squared column norm)``. The factor is between 1.2 and 1.7
+    on dense and sparse data alike, unless the other eigenvalues form one cluster.
     """
-    return 12.0 * math.sqrt(_stiffness(problem))
+    return 1.3 * reduction * math.sqrt(_stiffness(problem))
 
 
 def reduction(problem: Problem, tol: float, proven: bool) -> float:

@@ -23,6 +23,8 @@ _COLUMN_WORK = 24
 _LENIENCE = 6.0
 #: The epochs that set-up and checks add to any iteration.
 _FIXED = 3.0
+#: The logarithm of the fall in error for which the two sides' sweeps are compared.
+_LOOSE = 9.0
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,7 @@ class Planner:
             return short
         work = 1.0 + _COLUMN_WORK * matrix.shape[1] / max(matrix.entries, 1)
         patience = _costs.QUICK * (1.0 if matrix.T.traits.sweeps else _LENIENCE)
-        epochs = _forecast.singular_sweeps(self.data.problem(other, alpha))
+        epochs = _forecast.singular_sweeps(self.data.problem(other, alpha), _LOOSE)
         return other if work * epochs <= patience else short
 
     def _automatic(self, alpha: float | None, side: str, exact: bool) -> Route:
@@ -181,7 +183,8 @@ class Planner:
             return replace(route, fallback=rescue)
         if alpha is not None and options.side == "auto":
             other = self._sweep_side(alpha)
-            epochs = _forecast.singular_sweeps(data.problem(other, alpha))
+            needed = self._reduction(other, exact=False)
+            epochs = _forecast.singular_sweeps(data.problem(other, alpha), needed)
             if other != side and epochs < forecast:
                 side, expected = other, epochs
                 why += ", and this side reads A as it is stored"
