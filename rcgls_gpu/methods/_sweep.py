@@ -18,8 +18,8 @@ from ._base import ResidualMethod
 from ._pins import find_pins
 
 #: The passes that are remembered. Each costs two reads of an image, so over rows this short,
-#: single coordinates make do with half until a long run shows that slow eigenvectors hold it back.
-_MEMORY, _SHORT_ROW, _LONG_RUN = 8, 64, 24
+#: single coordinates make do with a few until a long run shows that slow eigenvectors hold it back.
+_MEMORY, _FEW, _SHORT_ROW, _LONG_RUN = 8, 2, 64, 24
 #: Single steps see this share of the pins, so that no column's norm cancels entirely.
 _GRIP = 0.999
 _FLOOR = 1e3
@@ -37,7 +37,7 @@ class Sweep(ResidualMethod):
         super().__init__(problem, start)
         side = problem.side
         frugal = block_size == 1 and side.matrix.entries < _SHORT_ROW * side.rows
-        self.rng, self.step = rng, Step(problem, _MEMORY // 2 if frugal else _MEMORY)
+        self.rng, self.step = rng, Step(problem, _FEW if frugal else _MEMORY)
         self.passes = 0
         #: The squared size of the numbers that the residual has been through.
         self.energy = self.space.dot(self.residual, self.residual)
@@ -84,7 +84,7 @@ class Sweep(ResidualMethod):
     def resume(self, point: Point) -> None:
         super().resume(point)
         # After a far-off start, the fresh residual is much more accurate than the old moves.
-        energy = point.residual_squares + self.problem.b_squares * self.problem.primal
+        energy = point.residual_squares + self.problem.b_squares * float(self.problem.primal)
         stale = self.energy > 1e6 * energy
         self.step.forget(stale)
         self.energy = self.space.xp.where(stale, energy, self.energy)
