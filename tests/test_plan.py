@@ -7,6 +7,7 @@ from scipy import sparse
 from rcgls_backends import as_matrix
 from rcgls_gpu import _forecast, ridge
 from rcgls_gpu._problem import Data
+from rcgls_gpu.methods import _whitened
 
 from .helpers import assert_solves, lapack
 
@@ -16,6 +17,15 @@ def test_an_exact_factor_needs_no_pass_for_its_step():
     result = ridge(A, A[:, 0] ** 2)
     assert_solves(result, lapack(A, A[:, 0] ** 2, 1.0)[0])
     assert result.epochs == 3  # Half each for the norms and Aᵀb, the Gram matrix, and the check.
+
+
+def test_a_float32_factor_spends_its_passes_on_checks(monkeypatch):
+    A = np.random.default_rng(0).random((20_000, 700))
+    result = ridge(A, A[:, 0] ** 2, tol=1e-8)
+    assert_solves(result, np.linalg.solve(A.T @ A + np.eye(700), A.T @ A[:, 0] ** 2), 1e-8)
+    monkeypatch.setattr(_whitened, "_STEEP", 0.0)
+    assert "float32" in result.plan.why
+    assert result.epochs < ridge(A, A[:, 0] ** 2, tol=1e-8).epochs
 
 
 def one_hot(rows, fields, levels):

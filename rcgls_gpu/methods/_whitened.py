@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from rcgls_backends.protocol import Array
+from rcgls_backends.protocol import Array, Host
 
 from .._problem import Point, Problem
 from .._referee import Referee
 from .._step import Step
 from .._whitener import Grade, Whitener
 from ._base import GradientMethod
+
+#: Once a step leaves no more than this share of the error, the next needs no line search.
+_STEEP = 0.02
 
 
 class Whitened(GradientMethod):
@@ -23,14 +26,20 @@ class Whitened(GradientMethod):
         referee.offer(problem, whitener)
         self.whitener, self.referee, self.refines = whitener, referee, referee.factor is not None
         super().__init__(problem, None if start is None else referee.project(start), whitener)
+        #: Whether S is so near exact that a step's length is 1.
         self._direct = start is None and whitener.grade is Grade.DOUBLE and referee.tol > 0
+        self._watching = whitener.grade is Grade.SINGLE and referee.tol > 0
+        self._before = self.space.zeros(problem.b.shape[1])
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
+        if self._watching:
+            energy = self.whitener.energy(self.gradient)
+            self._direct = bool(self.space.xp.all(energy <= _STEEP**2 * self._before))
+            self._before = energy
         if not self._direct:
             return super().advance(budget, single)
-        # This factor is so near exact that the first step's length is 1. That needs no pass,
-        # and a gradient of zero calls for the check that gives the true one.
-        self.z, self.gradient = self.whitener(self.gradient), 0.0 * self.gradient
+        # Such a step needs no pass. A gradient of zero calls for the check that gives the true one.
+        self.z, self.gradient = self.z + self.whitener(self.gradient), 0.0 * self.gradient
         self._direct = False
         return 1, 1.0
 
@@ -44,3 +53,8 @@ class Whitened(GradientMethod):
         if self.referee.factor is not None:
             self.propose = self.whitener = self.referee.factor
             self.refines, self.step = True, Step(self.problem, memory=1)
+            self._watching = False
+
+    def keep(self, targets: Host) -> None:
+        super().keep(targets)
+        self._before = self.space.take(self._before, targets)

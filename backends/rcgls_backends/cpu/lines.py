@@ -124,15 +124,13 @@ class Lines:
 
     def squares(self, weights: Host | None, along: bool) -> Host:
         """Return the weighted sums of squares along each line, or across the lines."""
-        from .kernels.products import squares_across, squares_along
-
-        factors = NOTHING if weights is None else weights
+        kernels, factors = self.kernels, NOTHING if weights is None else weights
         if not along:
             return self.summed(
-                lambda span, out: squares_across(self.store, *span, factors, out),
+                lambda span, out: kernels.squares_across(self.store, *span, factors, out),
                 self.length,
                 self.private_workers,
             )
         out = np.empty(self.count)
-        self.each(lambda span: squares_along(self.store, *span, factors, out), self.workers)
+        self.each(lambda span: kernels.squares_along(self.store, *span, factors, out), self.workers)
         return out

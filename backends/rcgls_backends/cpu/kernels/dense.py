@@ -14,6 +14,8 @@ from .base import inline, kernel
 from .lanes import fma, load, save, zero
 from .products import settle
 
+_ONES = (1.0, 1.0, 1.0, 1.0)
+
 
 @inline
 def _four(j: int, stride: int, last: int) -> tuple[int, int, int, int]:
@@ -98,6 +100,37 @@ def normal(
             settle(lines[3], totals[3], scale, t, r, like),
         )
         before, amounts = lines, _once(lines, amounts, like)
+
+
+@inline
+def _square(store: Host, j: int, p: int) -> Any:
+    return np.float64(store[j, p]) * np.float64(store[j, p])
+
+
+@kernel
+def squares_along(store: Host, first: int, last: int, weights: Host, out: Host) -> None:
+    """Set ``out[j]`` to line j's sum of squares, weighted unless weights is empty."""
+    stride = (last - first + 3) // 4
+    for j in range(first, first + stride):
+        (a, b, c, d), s, t, u, v = _four(j, stride, last), 0.0, 0.0, 0.0, 0.0
+        for p in range(store.shape[1]):
+            weight = weights[p] if len(weights) else 1.0
+            s, t = s + _square(store, a, p) * weight, t + _square(store, b, p) * weight
+            u, v = u + _square(store, c, p) * weight, v + _square(store, d, p) * weight
+        out[a], out[b], out[c], out[d] = s, t, u, v
+
+
+@kernel
+def squares_across(store: Host, first: int, last: int, weights: Host, out: Host) -> None:
+    """Add the squares of each line to out, weighted unless weights is empty."""
+    stride = (last - first + 3) // 4
+    for j in range(first, first + stride):
+        a, b, c, d = lines = _four(j, stride, last)
+        own = (weights[a], weights[b], weights[c], weights[d]) if len(weights) else _ONES
+        s, t, u, v = _once(lines, own, (0,))
+        for p in range(store.shape[1]):
+            upper = _square(store, a, p) * s + _square(store, b, p) * t
+            out[p] += upper + _square(store, c, p) * u + _square(store, d, p) * v
 
 
 @kernel

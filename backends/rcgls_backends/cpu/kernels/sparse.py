@@ -95,6 +95,29 @@ def normal(
 
 
 @kernel
+def squares_along(store: Any, first: int, last: int, weights: Host, out: Host) -> None:
+    """Set ``out[j]`` to line j's sum of squares, weighted unless weights is empty."""
+    for j in range(first, last):
+        total = 0.0
+        start, stop = span(store, j)
+        for p in range(start, stop):
+            i, value = entry(store, j, p)
+            total += value * value * (weights[i] if len(weights) else 1.0)
+        out[j] = total
+
+
+@kernel
+def squares_across(store: Any, first: int, last: int, weights: Host, out: Host) -> None:
+    """Add the squares of each line to out, weighted unless weights is empty."""
+    for j in range(first, last):
+        weight = weights[j] if len(weights) else 1.0
+        start, stop = span(store, j)
+        for p in range(start, stop):
+            i, value = entry(store, j, p)
+            out[i] += value * value * weight
+
+
+@kernel
 def outer_products(store: Any, first: int, last: int, weights: Host, out: Host) -> None:
     """Add each sparse line's weighted outer product to the upper triangle of out."""
     for j in range(first, last):
