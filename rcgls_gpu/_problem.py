@@ -54,10 +54,11 @@ class Data:
         peaks = space.to_host(xp.max(xp.abs(b), axis=0))
         self.b_unit = space.asarray([_power_of_two(peak) for peak in peaks])
         b = b / self.b_unit
-        self.mean, self.b_mean = None, space.zeros(b.shape[1])
+        #: Each row's share of the mean, the mean row, and the targets' means.
+        self.shares, self.mean, self.b_mean = None, None, space.zeros(b.shape[1])
         if centre:
             shares = (space.zeros(b.shape[0]) + 1.0 if scale is None else scale**2)[:, None]
-            shares = shares / xp.sum(shares)
+            self.shares = shares = shares / xp.sum(shares)
             self.mean = matrix.T.matmul(shares)[:, 0]
             self.epochs += 0.5
             # Shifting by one of its own entries first makes a constant target exactly zero.

@@ -163,6 +163,7 @@ class Solver:
             start = method.z
             if problem.side is not before.side:
                 start = _starts.from_x(problem, before.solution(start))
+            del method, run  # A sweep may hold the one copy of A that is allowed.
 
     def _method(
         self, route: Route, problem: Problem, start: Array | None, referee: Referee

@@ -11,6 +11,7 @@ from rcgls_backends.cpu import schedule
 from rcgls_backends.protocol import Quadratic
 from rcgls_gpu import datasets, ridge, ridge_path
 from rcgls_gpu.methods import _pins
+from rcgls_gpu.methods._sweep import Sweep
 
 from .helpers import assert_solves, lapack, problem
 
@@ -103,3 +104,46 @@ def test_a_flat_spectrum_gets_no_pins(kernels):
     A, first = np.random.default_rng(0).standard_normal((450, 2000)), []
     ridge(A, A[:, 0], method="sweep", rng=0, callback=lambda state: first.append(state.epoch))
     assert first[0] == 1.5  # The norms, and one sweep.
+
+
+def rare_words(dtype=np.float64):
+    """Return wide rows whose columns are mostly empty or used once, with the first row empty."""
+    rng = np.random.default_rng(0)
+    A = sparse.random_array((60, 3000), density=0.004, rng=rng).toarray()
+    A[:, :30] = rng.random((60, 30))
+    A[0], A[1, 30:] = 0, 0
+    return sparse.csr_array(A.astype(dtype)), rng.standard_normal((60, 2))
+
+
+def test_a_shortened_matrix_has_the_same_products(kernels):
+    A, z = rare_words()
+    matrix, rotate = as_matrix(A).T.shortened()
+    short, r = matrix.matmul(np.eye(60)), np.random.default_rng(0).random((3000, 2))
+    assert len(short) == np.sum(np.bincount(A.indices) > 1) + 60
+    np.testing.assert_allclose(short.T @ short, (A @ A.T).toarray())
+    np.testing.assert_allclose(rotate(A.T @ z), short @ z, atol=1e-12)
+    np.testing.assert_allclose(short.T @ rotate(r), A @ r)
+
+
+def test_no_second_copy_is_made_to_shorten(kernels):
+    A, _ = rare_words()
+    for stored in (A.tocoo(), A.tocsc(), A.astype(bool), A[:, :30]):
+        assert as_matrix(stored).T.shortened() is None
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-10), (np.float32, 1e-7)])
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("warm", [False, True])
+def test_sweeps_of_a_shortened_matrix(kernels, monkeypatch, dtype, tol, centred, warm):
+    (A, b), lengths, original = rare_words(dtype), set(), Sweep.advance
+    data = {"fit_intercept": True, "sample_weight": np.arange(60) % 3} if centred else {}
+
+    def advance(self, *arguments):
+        lengths.add(len(self.residual))
+        return original(self, *arguments)
+
+    monkeypatch.setattr(Sweep, "advance", advance)
+    x0 = np.ones((3000, 2)) if warm else None
+    result = ridge(A, b, 0.01, method="sweep", tol=tol, x0=x0, rng=0, **data)
+    assert_solves(result, lapack(A.toarray().astype(float), b, 0.01, **data)[0], tol)
+    assert max(lengths) < 300

@@ -78,6 +78,14 @@ class Move(NamedTuple):
 Sweeper: TypeAlias = Callable[[Array, Array, np.random.Generator], Move]
 
 
+class Shortened(NamedTuple):
+    """``QᵀM`` for a Q with orthonormal columns that span M's, and the product with ``Qᵀ``."""
+
+    matrix: Matrix
+    #: Keeps a vector's products with the columns exactly, even where the copy was rounded.
+    rotate: Callable[[Array], Array]
+
+
 class Traits(NamedTuple):
     """What the planner may know about a backend's costs."""
 
@@ -139,6 +147,10 @@ class Matrix(ABC):
 
     def row_lengths(self) -> Host | None:
         """Return the entries in each row, where they differ and are quick to count."""
+        return None
+
+    def shortened(self) -> Shortened | None:
+        """Return a matrix of fewer rows with the same Gram matrix, if sweeps would gain by it."""
         return None
 
     def sparse_gram(self, weights: Array | None) -> Array | None:

@@ -6,6 +6,7 @@ passes costs no further product with A.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -35,15 +36,40 @@ class Sweep(ResidualMethod):
         self, problem: Problem, start: Array | None, block_size: int, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, start)
-        side = problem.side
-        frugal = block_size == 1 and side.matrix.entries < _SHORT_ROW * side.rows
+        self.pins = find_pins(problem, block_size, rng)
+        #: The B that is swept, and the map from the problem's residuals to that B's.
+        self.view = problem.side.view
+        self.rotate: Callable[[Array], Array] | None = None
+        if not problem.primal and block_size == 1 and self.pins is None:
+            self._shorten(start is None)
+        matrix = self.view.matrix
+        frugal = block_size == 1 and matrix.entries < _SHORT_ROW * matrix.shape[0]
         self.rng, self.step = rng, Step(problem, _FEW if frugal else _MEMORY)
         self.passes = 0
         #: The squared size of the numbers that the residual has been through.
         self.energy = self.space.dot(self.residual, self.residual)
-        self.pins = find_pins(problem, block_size, rng)
         quadratic = self._quadratic(block_size)
-        self.sweeper = side.matrix.sweeper(quadratic, block_size, int(rng.integers(2**62)))
+        self.sweeper = matrix.sweeper(quadratic, block_size, int(rng.integers(2**62)))
+
+    def _shorten(self, at_zero: bool) -> None:
+        """Sweep a shorter B with the same Hessian, if there is one. Checks read the true B."""
+        found, shares = self.view.matrix.shortened(), self.problem.side.data.shares
+        if found is None:
+            return
+        matrix, self.rotate = found
+        self.problem.count(0.0 if shares is None else 0.5)
+        mean = None if shares is None else matrix.matmul(shares)[:, 0]
+        self.view = replace(self.view, matrix=matrix, left=mean)
+        self._adopt(self.residual, at_zero)
+
+    def _adopt(self, residual: Array, is_zero: bool = False) -> None:
+        if self.rotate is None:
+            self.residual = residual
+        elif is_zero:
+            self.residual = self.space.zeros(self.view.matrix.shape[0], residual.shape[1])
+        else:
+            self.problem.count(0.5)
+            self.residual = self.rotate(residual)
 
     def _quadratic(self, block_size: int) -> Quadratic:
         problem, xp = self.problem, self.space.xp
@@ -56,14 +82,14 @@ class Sweep(ResidualMethod):
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
         problem, space, pins = self.problem, self.space, self.pins
-        offset = problem.offset(self.z, self.residual)
+        offset = self.view.T.centre(problem.bias(self.z), self.residual)
         if pins is not None:
             # The exact step along the pins is part of the proposal.
             along = space.weigh(pins.directions, problem.bias(self.z))
             along = along + space.weigh(pins.images, self.residual)
             offset = offset - space.combine(pins.pulls, along)
         delta, image, slope, self.seen, epochs = self.sweeper(offset, self.residual, self.rng)
-        image = problem.side.view.centre(image, delta)
+        image = self.view.centre(image, delta)
         if pins is not None:
             slope = slope + space.dot(along, along)
             along = along - space.weigh(pins.pulls, delta)
@@ -82,10 +108,13 @@ class Sweep(ResidualMethod):
         return 1, 1.0
 
     def resume(self, point: Point) -> None:
-        super().resume(point)
+        self.z = point.z
+        self._adopt(point.residual)
         # After a far-off start, the fresh residual is much more accurate than the old moves.
         energy = point.residual_squares + self.problem.b_squares * float(self.problem.primal)
-        stale = self.energy > 1e6 * energy
+        # So it is if they were made on a copy that was rounded to float32.
+        rounded = self.rotate is not None and self.view.matrix.dtype != self.space.dtype
+        stale = self.energy > (0.0 if rounded else 1e6) * energy
         self.step.forget(stale)
         self.energy = self.space.xp.where(stale, energy, self.energy)
 

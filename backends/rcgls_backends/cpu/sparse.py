@@ -10,8 +10,8 @@ from scipy import sparse
 
 from ..array_api.matrix import answer_type
 from ..array_api.steps import Stepper
-from ..protocol import Host, Matrix, Quadratic, Sweeper, Traits
-from . import threads
+from ..protocol import Host, Matrix, Quadratic, Shortened, Sweeper, Traits
+from . import lone, threads
 from .lines import NOTHING, Lines, Span, frozen
 from .space import CpuSpace
 from .steppers import CompiledStepper, LazyStepper
@@ -68,7 +68,8 @@ class SparseMatrix(Matrix):
     """Checked compressed storage with no repeated entries.
 
     `stores` maps an axis of the original matrix to its lines, and is shared with the
-    transpose. `axis` is the original's axis that this matrix calls its rows.
+    transpose. `axis` is the original's axis that this matrix calls its rows. `borrowed`
+    says that the storage is the caller's own, so that the one copy is still to be had.
     """
 
     name = "cpu (sparse)"
@@ -76,8 +77,8 @@ class SparseMatrix(Matrix):
     space: CpuSpace
     traits = Traits(flops_per_entry=130.0, block_size=1)
 
-    def __init__(self, stores: dict[int, Lines], axis: int = 0) -> None:
-        self.stores, self.axis = stores, axis
+    def __init__(self, stores: dict[int, Lines], axis: int = 0, borrowed: bool = False) -> None:
+        self.stores, self.axis, self.borrowed = stores, axis, borrowed
         stored_axis, lines = next(iter(stores.items()))
         self.space, self.entries = lines.space, lines.entries
         self.by_columns = stored_axis != axis
@@ -86,7 +87,7 @@ class SparseMatrix(Matrix):
 
     @cached_property
     def T(self) -> SparseMatrix:
-        return SparseMatrix(self.stores, 1 - self.axis)
+        return SparseMatrix(self.stores, 1 - self.axis, self.borrowed)
 
     def _lines(self, axis: int) -> Lines:
         if axis not in self.stores:
@@ -119,12 +120,21 @@ class SparseMatrix(Matrix):
         return self.stores[1 - self.axis if along else self.axis].squares(weights, along)
 
     def row_lengths(self) -> Host:
+        return self._row_lengths
+
+    @cached_property
+    def _row_lengths(self) -> Host:
         if self.axis in self.stores:
             return np.diff(np.asarray(self.stores[self.axis].store[2]))
         columns = self.stores[1 - self.axis]
         if not self.space.compiled:
             return np.bincount(_as_csr(columns).indices, minlength=self.shape[0])
         return np.asarray(sum(_counts(columns).values()))
+
+    def shortened(self) -> Shortened | None:
+        if not (self.space.compiled and self.borrowed) or self.axis in self.stores:
+            return None
+        return lone.shortened(self, self.stores[1 - self.axis])
 
     def dense_rows(self, start: int, stop: int) -> Any:
         return _as_csr(self._lines(self.axis))[start:stop].toarray()

@@ -65,8 +65,8 @@ def store_sparse(A: Any) -> SparseMatrix:
 
     from .sparse import SparseMatrix, compressed_lines
 
-    if A.format not in ("csr", "csc"):
-        A = _compress(A)
+    compressed = A.format in ("csr", "csc")
+    A = A if compressed else _compress(A)
     axis = int(A.format == "csc")
     count, length = A.shape[axis], A.shape[1 - axis]
     entries = sparse_checks.check_pointers(A, count)
@@ -81,7 +81,8 @@ def store_sparse(A: Any) -> SparseMatrix:
         tidy = sparse.csr_array(arrays, shape=(count, length), copy=True)
         tidy.sum_duplicates()
         lines = compressed_lines(tidy.data, tidy.indices, tidy.indptr, length, space)
-    return SparseMatrix({axis: lines})
+    borrowed = compressed and all(map(np.may_share_memory, lines.store, (A.data, A.indices)))
+    return SparseMatrix({axis: lines}, borrowed=borrowed)
 
 
 def _has_repeats(lines: Lines) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...protocol import Host
-from .base import kernel, prefetch, span
+from .base import entry, kernel, prefetch, span
 
 SOUND, REPEATED, OUT_OF_RANGE = 0, 1, 2
 
@@ -55,3 +55,32 @@ def place(store: Any, first: int, last: int, cursors: Host, data: Host, indices:
             # There are too many cursors for the hardware to follow.
             prefetch(data, position + 2)
             prefetch(indices, position + 2)
+
+
+@kernel
+def merge(
+    store: Any,
+    first: int,
+    last: int,
+    places: Host,
+    shared: int,
+    data: Host,
+    indices: Host,
+    norms: Host,
+) -> None:
+    """Copy these lines, moving each index to its place, or if that is `shared`, to the line's own.
+
+    One of a line's own entries takes the norm of them all, and the rest stay as zeros.
+    """
+    for j in range(first, last):
+        start, stop = span(store, j)
+        total, lone = 0.0, stop
+        for p in range(start, stop):
+            i, value = entry(store, j, p)
+            indices[p], data[p] = places[i], value
+            if places[i] == shared:
+                total, lone = total + value * value, p
+                indices[p], data[p] = shared + j, 0.0
+        norms[j] = total**0.5
+        if lone < stop:
+            data[lone] = norms[j]
