@@ -94,6 +94,12 @@ def _counts(A: Any) -> Any:
     return A
 
 
+def _hashed(A: Any) -> Any:
+    """Return A spread over 2²⁰ columns, the default of scikit-learn's HashingVectorizer."""
+    places = np.random.default_rng(0).permutation(2**20).astype(A.indices.dtype)
+    return sparse.csr_matrix((A.data, places[A.indices], A.indptr), (A.shape[0], 2**20))
+
+
 def changed(source: Callable[[], Any], change: Callable[[Any], Any]) -> tuple[Any, Any]:
     """Return a problem with its A changed, and a random linear target if b no longer fits."""
     A, b = source()
@@ -140,6 +146,7 @@ def others() -> list[Case]:
         (wide, "transposed", lambda A: A.T.tocsr()),
         (tall, "transposed", lambda A: A.T.tocsr()),
         (tall, "as counts", _counts),
+        (wide, "hashed", _hashed),
         (wide, "in float32", lambda A: A.astype(np.float32)),
         (dense, "in float32", lambda A: A.astype(np.float32)),
     ]
@@ -151,4 +158,6 @@ def others() -> list[Case]:
         ),
         Case("correlated columns", "other", partial(_correlated, 20_000, 2000)),
         Case("independent columns", "other", partial(_independent, 20_000, 2000)),
+        Case("200,000 × 100", "other", partial(_correlated, 200_000, 100)),
+        Case("5,000 × 50", "other", partial(_correlated, 5000, 50)),
     ]
