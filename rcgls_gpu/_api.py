@@ -67,7 +67,8 @@ def ridge(
         "cuda" uploads host data and returns a host answer, or raises if no GPU works.
         "auto" falls back to the CPU and says so in the plan.
     max_epochs : float, optional
-        The most epochs of iteration, by default 10,000. Set-up and checks come on top.
+        The most epochs of iteration, by default 10,000. Set-up, checks and a sweep's
+        revisits come on top.
     x0 : array of shape (d,) or (d, k), optional
         Where to start. It never changes the answer. The dual side ignores it at alpha 0.
     rng : int or numpy.random.Generator, optional
