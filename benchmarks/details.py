@@ -99,8 +99,11 @@ def scaling() -> str:
         costs = []
         for A, b in (make(*shape) for shape in ((1, 1), (10, 1), (1, 10))):
             options = {"method": "sweep", "side": "dual" if name == "dense" else "auto"}
-            memory = peak_bytes(partial(ridge, A, b, tol=0, max_epochs=10, **options))
-            costs.append(np.array([stored_bytes(A), _an_epoch(A, b, 9, 20, **options), memory]))
+            # The median leaves out the last check, which may factor a small problem.
+            history = ridge(A, b, 0.01, tol=0, max_epochs=30, rng=0, **options).history
+            epoch = np.median(np.diff([record.seconds for record in history]))
+            memory = peak_bytes(partial(solve, A, b, **options, max_epochs=10))
+            costs.append(np.array([stored_bytes(A), epoch, memory]))
         for what, cost in zip(("rows", "columns"), costs[1:], strict=True):
             rows.append([f"{name}, 10 × the {what}", *(f"{v:.1f}" for v in cost / costs[0])])
     return table(["growth", "A's bytes", "time an epoch", "extra memory"], rows)
@@ -155,7 +158,8 @@ def small() -> str:
         sparse.save_npz(f"{folder}/A", make_text_problem(8000, 5000, rng=0)[0], compressed=False)
 
         def process(code: str) -> Any:
-            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+            # Without bytecode files, every import would be timed with its compilation.
+            environment = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}
             return partial(
                 subprocess.run,
                 [sys.executable, "-c", code],
