@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from ._inputs import check_matrix
-from ._options import Options, check_number
-from ._result import ConvergenceWarning, Result, Status
-from ._sketches import Sketch
-from ._solver import Solver
+from ._driver.answers import Answer
+from ._driver.job import Job, warn_of
+from ._driver.monitor import Progress
+from ._driver.regression import Regression, Terms
+from ._driver.small import solve_small
+from ._problems.operand import Operand, with_operand
+from ._problems.options import Options, Sketch, check_alphas, check_number
+from ._problems.positive_definite import System
+from ._result import Result
 
 
 def ridge(
@@ -34,16 +37,19 @@ def ridge(
     rng: Any = None,
     callback: Callable[[Any], Any] | None = None,
     progress: bool = False,
+    penalty_factor: Any = None,
+    positive: bool = False,
 ) -> Result:
     """Minimise ``‖Ax - b‖² + alpha ‖x‖²``.
 
     Parameters
     ----------
-    A : array or sparse matrix of shape (n, d)
-        NumPy (memory maps too), SciPy sparse, CuPy dense or sparse, PyTorch, Dask, or any
-        array API library. The backend follows A, which is never changed or densified.
+    A : array, sparse matrix or linear operator of shape (n, d)
+        NumPy (memory maps too), SciPy sparse, CuPy dense or sparse, PyTorch, JAX, Dask, or any
+        array API library. An operator is anything with ``shape``, ``matvec`` and ``rmatvec``.
+        The backend follows A, which is never changed. It may be complex.
     b : array of shape (n,) or (n, k)
-        One target, or k that share each pass over A.
+        One target, or k that share each pass over A. It may be complex.
     alpha : float, default 1.0
         The penalty, 0 or more. Where several x fit equally well, the shortest is returned.
     fit_intercept : bool, default False
@@ -78,6 +84,10 @@ def ridge(
         ``x``, which is computed only when read. Returning True stops the solve.
     progress : bool, default False
         Whether to show a bar that moves with the error toward `tol`.
+    penalty_factor : array of shape (d,), optional
+        Makes the penalty ``alpha * sum(penalty_factor * x**2)``. A 0 leaves a column free.
+    positive : bool, default False
+        Whether to keep every coefficient at or above 0. The intercept stays free.
 
     Returns
     -------
@@ -97,21 +107,38 @@ def ridge(
     (array([1.]), 11.0, True)
     """
     alpha = check_number("alpha", alpha, "For several alphas, use ridge_path.")
-    options = Options(
-        method, side, sketch, block_size, tol, device, max_epochs, rng, callback, progress
-    )
-    return solve_all(A, b, [alpha], fit_intercept, sample_weight, x0, options)[0]
+    return _solve(A, b, [alpha], locals())[0]
 
 
-def lstsq(A: Any, b: Any, **options: Any) -> Result:
+def lstsq(
+    A: Any,
+    b: Any,
+    *,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    method: str = "auto",
+    side: str = "auto",
+    sketch: str | Sketch | None = None,
+    block_size: int | None = None,
+    tol: float | None = None,
+    device: str | None = None,
+    max_epochs: float | None = None,
+    x0: Any = None,
+    rng: Any = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+    positive: bool = False,
+) -> Result:
     """Minimise ``‖Ax - b‖``, returning the shortest x where several do.
 
     Parameters
     ----------
-    A : array or sparse matrix of shape (n, d)
+    A : array, sparse matrix or linear operator of shape (n, d)
     b : array of shape (n,) or (n, k)
-    **options
-        Any keyword argument of `ridge` but `alpha`.
+    fit_intercept, sample_weight, method, side, sketch, block_size, tol, device
+        As for `ridge`.
+    max_epochs, x0, rng, callback, progress, positive
+        As for `ridge`.
 
     Returns
     -------
@@ -123,25 +150,45 @@ def lstsq(A: Any, b: Any, **options: Any) -> Result:
     >>> lstsq([[1, 2, 0], [2, 4, 0]], [5, 10]).x.round(6) + 0
     array([1., 2., 0.])
     """
-    return _with_keywords("lstsq", A, b, [0.0], options)[0]
+    return _solve(A, b, [0.0], locals())[0]
 
 
-def ridge_path(A: Any, b: Any, alphas: Sequence[float], **options: Any) -> list[Result]:
+def ridge_path(
+    A: Any,
+    b: Any,
+    alphas: Sequence[float],
+    *,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    method: str = "auto",
+    side: str = "auto",
+    sketch: str | Sketch | None = None,
+    block_size: int | None = None,
+    tol: float | None = None,
+    device: str | None = None,
+    max_epochs: float | None = None,
+    x0: Any = None,
+    rng: Any = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+    penalty_factor: Any = None,
+    positive: bool = False,
+) -> list[Result]:
     """Solve `ridge` at several alphas, sharing the work.
 
-    The set-up, such as a Gram matrix, is made once. Where "auto" would sweep, one run of
-    multi-shift conjugate gradients serves as many alphas as it can, unseen by `callback`.
-    The rest start from the best combination of the solutions at larger alphas.
+    One eigendecomposition serves every alpha where that is cheapest. Otherwise the alphas
+    share each pass over A. With `callback` or `x0` they are solved in turn, the largest first.
 
     Parameters
     ----------
-    A : array or sparse matrix of shape (n, d)
+    A : array, sparse matrix or linear operator of shape (n, d)
     b : array of shape (n,) or (n, k)
     alphas : sequence of float
         In any order.
-    **options
-        Any keyword argument of `ridge` but `alpha`. `tol` and `max_epochs` apply to each
-        alpha, and `x0` to the largest.
+    fit_intercept, sample_weight, method, side, sketch, block_size, tol, device
+        As for `ridge`. `tol` applies to each alpha.
+    max_epochs, x0, rng, callback, progress, penalty_factor, positive
+        As for `ridge`. `max_epochs` applies to each alpha.
 
     Returns
     -------
@@ -154,77 +201,95 @@ def ridge_path(A: Any, b: Any, alphas: Sequence[float], **options: Any) -> list[
     >>> [float(r.x[0].round(6)) for r in ridge_path([[1.0]], [12.0], [1, 5, 2])]
     [6.0, 2.0, 4.0]
     """
-    return _with_keywords("ridge_path", A, b, check_alphas(alphas), options)
+    return _solve(A, b, check_alphas(alphas), locals())
 
 
-def check_alphas(alphas: Any) -> list[float]:
-    """Return a non-empty sequence of penalties as floats."""
-    try:
-        values = [check_number("each of alphas", alpha) for alpha in alphas]
-    except TypeError:
-        values = []
-    if not values:
-        raise ValueError(f"alphas must be a sequence of one or more numbers, not {alphas!r}.")
-    return values
-
-
-def _with_keywords(
-    name: str, A: Any, b: Any, alphas: list[float], keywords: dict[str, Any]
-) -> list[Result]:
-    data = [keywords.pop(key, None) for key in ("fit_intercept", "sample_weight", "x0")]
-    for key in keywords.keys() - Options.__dataclass_fields__.keys():
-        raise TypeError(f"{name}() got an unexpected keyword argument {key!r}; see help({name}).")
-    return solve_all(A, b, alphas, data[0], data[1], data[2], Options(**keywords), stacklevel=4)
-
-
-@contextmanager
-def open_solver(
-    A: Any, b: Any, fit_intercept: bool, sample_weight: Any, options: Options
-) -> Iterator[Solver]:
-    """Yield a solver on A's device, and release what it holds afterwards."""
-    matrix, uploaded, note = check_matrix(A, options.device)
-    # Overflow and 0/0 are found from the results and reported in the solver's own words.
-    with closing(matrix), matrix.space.active(), np.errstate(all="ignore"):
-        yield Solver(matrix, b, bool(fit_intercept), sample_weight, options, uploaded, note)
-
-
-def solve_all(
-    A: Any,
+def solve_spd(
+    K: Any,
     b: Any,
-    alphas: list[float],
-    fit_intercept: bool,
-    sample_weight: Any,
-    x0: Any,
-    options: Options,
-    stacklevel: int = 3,
-) -> list[Result]:
-    """Return one result for each alpha, and warn of each that falls short."""
-    results: dict[int, Result] = {}
-    with open_solver(A, b, fit_intercept, sample_weight, options) as solver:
-        for i, result in solver.solve(alphas, x0):
-            results[i] = result
-            if not result.converged:
-                message = _shortfall(result, alphas[i], solver.tol, options)
-                warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-    return [results[i] for i in range(len(alphas))]
+    alpha: float = 0.0,
+    *,
+    method: str = "auto",
+    sketch: str | Sketch | None = None,
+    block_size: int | None = None,
+    tol: float | None = None,
+    device: str | None = None,
+    max_epochs: float | None = None,
+    x0: Any = None,
+    rng: Any = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Solve ``(K + alpha I) x = b`` for a symmetric positive semidefinite K.
+
+    Parameters
+    ----------
+    K : array, sparse matrix or linear operator of shape (n, n)
+        Real, in any library that `ridge` takes but Dask. An operator needs only ``matvec``.
+    b : array of shape (n,) or (n, k)
+    alpha : float, default 0.0
+        The shift, 0 or more. It must be above 0 if K is singular.
+    method : str, default "auto"
+        "sweep" solves exactly on blocks of nearby points. "whitened" factors K, or else
+        scales by its diagonal. "cgls" is conjugate gradients. "rcgls" and "grcd" are the paper's.
+    sketch, block_size, tol, device, max_epochs, x0, rng, callback, progress
+        As for `ridge`. An epoch is one pass over K.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ValueError
+        If K is not symmetric, or is found not to be positive definite.
+
+    Examples
+    --------
+    >>> from rcgls_gpu import solve_spd
+    >>> solve_spd([[2, 1], [1, 2]], [5, 7], alpha=1).x.round(6)
+    array([1., 2.])
+    """
+    alpha, options = check_number("alpha", alpha), _options(locals())
+
+    def task(operand: Operand) -> Result:
+        matrix = operand.matrix
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"K has shape {matrix.shape}; it must be square, or else use lstsq.")
+        if operand.is_complex or matrix.rates.partitions:
+            raise ValueError("K must be real and not a Dask array; use lstsq for those.")
+        job, system = Job(operand, b, options), System(matrix)
+        if system.short.has_columns:  # An operator has had its test.
+            system.check_symmetry()
+        answer = Answer(alpha, np.arange(job.targets.count))
+        with Progress.titled(f"to tol {job.tol:g}", options.progress) as bar:
+            job.run(system, [answer], job.start(x0), bar)
+        return job.result(answer)
+
+    result = with_operand(K, b, options.device, task, name="K")
+    warn_of([result], options, stacklevel=2)
+    return result
 
 
-def _shortfall(result: Result, alpha: float, tol: float, options: Options) -> str:
-    single = "32" in str(result.x.dtype)
-    remedies = {
-        Status.PRECISION_LIMIT: "Rounding errors allow no better: raise tol or alpha"
-        + (", or convert A to float64" if single else ", or rescale A's rows and columns"),
-        Status.NOT_MINIMUM_NORM: "x fits the data but may not be the shortest that does: "
-        "use method='auto', or raise alpha",
-        Status.MAX_EPOCHS: "Raise max_epochs, tol or alpha",
-        Status.STOPPED: "The callback stopped the solve: let it run on, or raise tol",
-    }
-    remedy = remedies[result.status]
-    if options.method != "auto" and result.status in (Status.MAX_EPOCHS, Status.PRECISION_LIMIT):
-        remedy += ", or try method='auto'"
-    if options.side != "auto" and result.status is not Status.STOPPED:
-        remedy += ", or try side='auto'"
-    return (
-        f"{result.plan.method} did not converge at alpha={alpha:g}: after {result.epochs:.4g} "
-        f"epochs the error bound is {result.error_bound:.2g}, and tol is {tol:g}. {remedy}."
-    )
+_OPTIONS = [field.name for field in fields(Options)]
+
+
+def _options(arguments: dict[str, Any]) -> Options:
+    return Options(**{name: arguments[name] for name in _OPTIONS if name in arguments})
+
+
+def _solve(A: Any, b: Any, alphas: list[float], arguments: dict[str, Any]) -> list[Result]:
+    """Return one result for each alpha, given an entry point's other arguments by name."""
+    options, x0 = _options(arguments), arguments["x0"]
+    terms = Terms(*(arguments.get(name) for name in Terms._fields))
+    if len(alphas) == 1 and x0 is None and (small := solve_small(A, b, alphas[0], terms, options)):
+        return [small]
+
+    def task(operand: Operand) -> list[Result]:
+        job = Regression(operand, b, terms, options)
+        with Progress.titled(f"to tol {job.tol:g}", options.progress) as bar:
+            return job.solve([(alpha, None) for alpha in alphas], x0, bar)
+
+    results = with_operand(A, b, options.device, task)
+    warn_of(results, options, stacklevel=3)
+    return results

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import Enum
+from html import escape
 from typing import Any, NamedTuple
 
 
@@ -19,8 +21,8 @@ class Status(Enum):
     PROVEN
         Converged: a proven bound on the error is within `tol`.
     ESTIMATED
-        Converged: alpha is too small for the proven bound, and a cautious estimate of the
-        error is within `tol`.
+        Converged: a cautious estimate of the error is within `tol`. It is used where alpha is
+        too small for the proven bound, and to check many targets at once.
     PRECISION_LIMIT
         Rounding errors keep the bound above `tol`; more epochs would not help.
     NOT_MINIMUM_NORM
@@ -93,6 +95,16 @@ class Result:
         is the solver's running estimate of the bound, for the worst target.
     plan : object
         The ``method``, ``side``, ``block_size`` (also ``q``) and ``backend`` that ran, and ``why``.
+    alpha, tol : float
+        The penalty, and the error that was asked for.
+    residual_norm : float or array of shape (k,)
+        ``‖b - Ax - intercept‖``, weighted if there are weights. For `solve_spd`, it is
+        ``‖b - (K + alpha I)x‖``. Where many float32 targets are solved at once, it may be off
+        by a thousandth of ``‖b‖``.
+
+    Notes
+    -----
+    A result that release 0.1 pickled has NaN for `alpha`, `tol` and `residual_norm`.
     """
 
     x: Any
@@ -104,13 +116,29 @@ class Result:
     epochs: float
     history: tuple[Record, ...]
     plan: Plan
+    alpha: float = math.nan
+    tol: float = math.nan
+    residual_norm: Any = math.nan
 
-    def __repr__(self) -> str:
+    def _summary(self) -> dict[str, str]:
         verdict = "converged" if self.converged else "NOT converged"
         seconds = self.history[-1].seconds if self.history else 0.0
-        return (
-            f"Result: {verdict} ({self.status.value}), relative error <= {self.error_bound:.2g}\n"
-            f"  x:    shape {tuple(self.x.shape)}, {self.x.dtype}\n"
-            f"  work: {self.iterations} iterations, {self.epochs:.4g} epochs, {seconds:.3g} s\n"
-            f"  plan: {self.plan}"
+        one = isinstance(self.residual_norm, float)
+        fit = f", residual norm {self.residual_norm:.4g}" if one else ""
+        return {
+            "Result": f"{verdict} ({self.status.value}), relative error <= {self.error_bound:.2g}",
+            "x": f"shape {tuple(self.x.shape)}, {self.x.dtype}, at alpha {self.alpha:g}{fit}",
+            "work": f"{self.iterations} iterations, {self.epochs:.4g} epochs, {seconds:.3g} s",
+            "plan": str(self.plan),
+        }
+
+    def __repr__(self) -> str:
+        return "\n  ".join(f"{name + ':':<5} {text}" for name, text in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        cell = ' style="text-align: left"'
+        rows = (
+            f"<tr><th{cell}>{name}</th><td{cell}>{escape(text)}</td></tr>"
+            for name, text in self._summary().items()
         )
+        return f"<table>{''.join(rows)}</table>"

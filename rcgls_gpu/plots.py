@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends.array_api.space import to_host as _to_host
+from rcgls_backends.interface.arrays import to_host as _to_host
 
-from ._options import check_name as _check_name
+from ._problems.options import check_name as _check_name
 from ._result import Result
 
 __all__ = ["coefficient_path", "convergence", "validation_curve"]

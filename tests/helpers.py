@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from scipy import io, sparse
 
-from rcgls_backends.array_api.space import to_host
+from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, ridge
 
 METHODS = ["auto", "sweep", "whitened", "cgls", "rcgls", "grcd", "rcgls-sparse", "ridge-sketch"]

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from benchmarks.exact import exact_ridge
-from rcgls_backends.array_api.space import to_host
+from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, Status, lstsq, ridge
 
 from .helpers import METHODS, assert_solves, error, graded, lapack, problem, quietly

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-from rcgls_backends.array_api.space import to_host
+from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, Status, estimators, plots
 from rcgls_gpu.estimators import Ridge, RidgeClassifier, RidgeClassifierCV, RidgeCV
 

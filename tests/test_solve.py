@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rcgls_backends.array_api.space import to_host
+from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, Status, _costs, lstsq, ridge, ridge_path
 from rcgls_gpu._whitener import Grade
 from rcgls_gpu.datasets import make_text_problem

@@ -7,8 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from .._options import DEVICES, METHODS, SIDES
-from .._sketches import SKETCHES
+from .._problems.options import DEVICES, METHODS, SIDES, SKETCHES
 
 _STATUSES = "exit status: 0 converged, 1 not converged, 2 bad input, 130 interrupted"
 

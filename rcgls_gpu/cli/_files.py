@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from rcgls_backends import is_sparse
+from rcgls_backends.interface.arrays import is_sparse
 
 from . import _binary, _limits, _text
 

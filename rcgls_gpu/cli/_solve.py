@@ -17,7 +17,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .. import ConvergenceWarning, Result, ridge
-from .._options import Options, check_number
+from .._problems.options import Options, check_number
 from ._files import read_problem
 
 #: The layout of a result file; docs/cli.md lists its arrays.

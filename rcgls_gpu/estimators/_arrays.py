@@ -6,56 +6,61 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends import is_sparse, library, space_of
-from rcgls_backends.array_api import space as spaces
-from rcgls_backends.protocol import Array, Host
+from rcgls_backends.dispatch import is_host, space_of
+from rcgls_backends.interface import arrays
+from rcgls_backends.interface.arrays import Array, Host, is_sparse, library
+from rcgls_backends.interface.space import Space
 
-from .._inputs import check_matrix, is_host
+from .._problems.inputs import in_space, numeric_array
+from .._problems.operand import Operand, with_operand
 
 
 def to_host(value: Any) -> Any:
     """Return a device or Dask array as NumPy, and anything else as it is."""
     if library(value) == "dask":
         value = value.compute()
-    return value if is_host(value) else spaces.to_host(value)
+    if is_sparse(value) and not is_host(value):
+        return value.get()
+    return value if is_host(value) else arrays.to_host(value)
 
 
-def like(values: Host, other: Array) -> Array:
-    """Return numbers in another array's library and device. Text stays on the host."""
-    if is_host(other) or values.dtype.kind not in "biuf":
-        return values
-    space = space_of(other)
+def brought(value: Any, space: Space) -> Array:
+    """Return fitted numbers in float64 in this space, wherever they were fitted."""
+    value = numeric_array("coef_", value)
+    return in_space(value if space.holds(value) else to_host(value), space)
+
+
+def columns_in_order(parts: list[Any], groups: list[Host]) -> Any:
+    """Join arrays along their last axis, which holds these groups of targets."""
+    if len(parts) == 1:
+        return parts[0]
+    space = space_of(parts[0])
     with space.active():
-        return space.xp.asarray(values, device=space.device)
+        joined = space.xp.concat(parts, axis=-1)
+        return space.take(joined, np.argsort(np.concatenate(groups)), axis=joined.ndim - 1)
 
 
-def linear(X: Any, coef: Array, intercept: Any) -> Array:
+def linear(X: Any, coef: Array, intercept: Any) -> Any:
     """Return ``X @ coef.T + intercept`` where X is. A Dask X gives a lazy answer."""
     if library(X) == "dask":
         coef, intercept = to_host(coef), to_host(intercept)
         X = X.rechunk({1: -1})
         meta = np.empty((0,) * coef.ndim, np.result_type(X.dtype, coef.dtype))
-        shape = {"drop_axis": 1} if coef.ndim == 1 else {"chunks": (X.chunks[0], len(coef))}
+        shape = {"drop_axis": 1} if coef.ndim == 1 else {"chunks": (X.chunks[0], coef.shape[0])}
         return X.map_blocks(_on_chunk, coef, intercept, meta.dtype, meta=meta, **shape)
     if is_host(X) and not is_sparse(X):
         return X @ to_host(coef).T + to_host(intercept)
-    matrix = check_matrix(X, None)[0]
-    space = matrix.space
 
-    def bring(value: Any) -> Array:
-        try:
-            return space.asarray(value) if is_host(value) else space.adopt("coef_", value)
-        except ValueError:  # It was fitted on another device.
-            return space.asarray(to_host(value))
-
-    with space.active():
-        weights = bring(coef)
-        product = (
-            matrix.matmul(weights[:, None])[:, 0] if coef.ndim == 1 else matrix.matmul(weights.T)
-        )
+    def task(operand: Operand) -> Any:
+        matrix, space = operand.matrix, operand.matrix.space
+        weights = brought(coef, space)
+        product = matrix.matmul(weights[:, None] if coef.ndim == 1 else weights.T)
         if not bool(space.xp.all(space.xp.isfinite(product))):
             raise ValueError("X contains NaN or infinity; drop or fill those entries.")
-        return space.cast(product + bring(intercept), matrix.dtype)
+        product = space.cast(product + brought(intercept, space), matrix.dtype)
+        return operand.export(product[:, 0] if coef.ndim == 1 else product)
+
+    return with_operand(X, None, None, task, "X")
 
 
 def _on_chunk(block: Any, coef: Host, intercept: Any, dtype: Any) -> Host:

@@ -1,43 +1,70 @@
-"""What the four estimators share: input, the final fit, prediction and pickling."""
+"""What the estimators share: input, options, pickling and, for linear models, the final fit."""
 
 from __future__ import annotations
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.metrics import accuracy_score, r2_score
-from sklearn.preprocessing import LabelBinarizer
-from sklearn.utils.class_weight import compute_sample_weight
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from rcgls_backends import is_sparse, library, space_of
-from rcgls_backends.cpu.space import CpuSpace
-from rcgls_backends.protocol import Array, Host
+from rcgls_backends.dispatch import is_host, space_of
+from rcgls_backends.interface.arrays import Host, is_sparse, library
 
-from .._api import solve_all
-from .._inputs import check_weights, is_host, real_array
-from .._options import Options, check_number
-from ._arrays import like, linear, to_host
+from .._driver.job import warn_of
+from .._driver.monitor import Progress
+from .._driver.regression import Regression, Terms
+from .._driver.small import solve_small
+from .._problems.inputs import is_complex, numeric_array
+from .._problems.operand import Operand, with_operand
+from .._problems.options import Options, check_number
+from .._result import Result
+from ._arrays import columns_in_order, linear, to_host
 
 #: The layout of a pickled estimator. A change raises it and adds a step to `__setstate__`.
-_FORMAT = 1
+_FORMAT = 2
 
 
-class Linear(BaseEstimator):  # type: ignore[misc]
-    """A linear model whose coefficients come from `ridge`."""
+class Samples(NamedTuple):
+    """Checked training data. All of it is still on the caller's device."""
 
+    X: Any
+    y: Any
+    #: The numbers to fit, a column for each target.
+    targets: Any
+    weights: Any
+
+
+@cache
+def _defaults(kind: type[Any]) -> dict[str, Any]:
+    return {name: p.default for name, p in inspect.signature(kind).parameters.items()}
+
+
+def _is_plain(array: Any) -> bool:
+    """Tell whether scikit-learn's checks, which take longer than a small fit, have nothing to do."""
+    return type(array) is np.ndarray and array.dtype.char in "fd" and array.size > 0
+
+
+def _real(name: str, array: Any) -> Any:
+    if is_complex(array):
+        raise ValueError(f"Complex data not supported: {name} is complex; use rcgls_gpu.ridge.")
+    return array
+
+
+class Estimator(BaseEstimator):  # type: ignore[misc]
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep a constructor's arguments unchanged, as scikit-learn requires."""
-        for name in self._get_param_names():
+        for name in _defaults(type(self)).keys() & arguments.keys():
             setattr(self, name, arguments[name])
 
     def _options(self) -> Options:
         epochs = self.max_iter
         return Options(
             method=self.method,
-            side=self.side,
+            side=getattr(self, "side", "auto"),
             sketch=self.sketch,
             block_size=self.block_size,
             tol=self.tol,
@@ -49,59 +76,50 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         )
 
     def _check_X(self, X: Any, reset: bool) -> Any:
-        if not is_host(X):
+        if reset and _is_plain(X) and X.ndim == 2:
+            self.n_features_in_ = X.shape[1]
+            vars(self).pop("feature_names_in_", None)
+            return X
+        if not is_host(X) or (hasattr(X, "todense") and not is_sparse(X)):
             if len(X.shape) != 2:
                 raise ValueError(f"X must be 2-D, not {X.shape}; use X.reshape(-1, 1).")
-            return validate_data(self, real_array("X", X), reset=reset, skip_check_array=True)
+            checked = _real("X", numeric_array("X", X))
+            X = checked if library(X) == "dask" else X
+            return validate_data(self, X, reset=reset, skip_check_array=True)
         if np.ma.is_masked(X):
             raise ValueError("X has masked entries; fill them (.filled) or drop their rows.")
         # The solver finds NaN in its own first pass, and reads any format without a copy.
         finite = not reset and not is_sparse(X)
         return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=finite)
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Host, Host, Any]:
-        """Return X, and on the host y, the numeric targets and the weights."""
+    def _check_y(self, y: Any, rows: int) -> Any:
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-        X = self._check_X(X, reset=True)
-        y = to_host(y)
+        if np.ma.is_masked(y):
+            raise ValueError("y has masked entries; fill them (.filled) or drop their rows.")
+        y = y.compute() if library(y) == "dask" else y
         y = y.toarray() if is_sparse(y) else y
-        y = check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
-        if len(y) != X.shape[0]:
-            raise ValueError(f"y has {len(y)} rows and X has {X.shape[0]}; give y one a sample.")
-        return X, *self._encode(y, check_weights(to_host(sample_weight), CpuSpace(), len(y)))
+        y = y if is_host(y) else _real("y", numeric_array("y", y))
+        if not is_host(y):
+            xp = space_of(y).xp
+            if y.ndim not in (1, 2) or not bool(xp.all(xp.isfinite(xp.astype(y, xp.float32) * 0))):
+                raise ValueError(
+                    "y must be 1-D or 2-D with no NaN or infinity; drop or fill those."
+                )
+        elif not (_is_plain(y) and y.ndim in (1, 2) and np.isfinite(y.sum())):
+            y = check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
+        if y.shape[0] != rows:
+            raise ValueError(f"y has {y.shape[0]} rows and X has {rows}; give y one a sample.")
+        return y
 
-    def _fit(self, X: Any, targets: Host, weights: Any, alpha: Any, start: Any = None) -> None:
-        """Set the fitted attributes, given one alpha or one for each target."""
-        columns = targets.reshape(len(targets), -1)
-        k = columns.shape[1]
-        alphas = np.array([check_number("alpha", value) for value in np.ravel(to_host(alpha))])
-        if len(alphas) not in (1, k):
-            raise ValueError(f"alpha has {len(alphas)} values for {k} targets; give 1 or {k}.")
-        alphas, options = np.broadcast_to(alphas, k), self._options()
-        groups = [np.flatnonzero(alphas == value) for value in np.unique(alphas)]
-        self.results_ = []
-        for group in groups:
-            x0 = None if start is None else start[:, group]
-            problem = (X, columns[:, group], [float(alphas[group[0]])])
-            self.results_ += solve_all(*problem, self.fit_intercept, weights, x0, options, 4)
-        order = np.argsort(np.concatenate(groups))
-        space = space_of(self.results_[0].x)
-        with space.active():
-            coef = space.take(space.xp.concat([result.x.T for result in self.results_]), order)
-            intercept = space.take(space.xp.concat([r.intercept for r in self.results_]), order)
-        self.coef_ = coef[0, :] if k == 1 else coef
-        self.intercept_ = intercept[0] if targets.ndim == 1 else intercept
-        if not self.fit_intercept:
-            self.intercept_ = 0.0
-        counts = [np.full(len(g), r.iterations) for g, r in zip(groups, self.results_, strict=True)]
-        self.n_iter_ = np.concatenate(counts)[order]
-        self.solver_ = self.results_[0].plan.method
-
-    def _linear(self, X: Any) -> Array:
-        check_is_fitted(self, "coef_")
-        return linear(self._check_X(X, reset=False), self.coef_, self.intercept_)
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Samples:
+        X = self._check_X(X, reset=True)
+        y = self._check_y(y, X.shape[0])
+        # Labels and weights that sit on a device apart from X, as beside a Dask X, come home.
+        if is_host(X) or library(X) == "dask":
+            y, sample_weight = to_host(y), to_host(sample_weight)
+        return Samples(X, *self._encode(y, sample_weight))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -112,71 +130,79 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         return {**super().__getstate__(), "_rcgls_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("_rcgls_format", _FORMAT) > _FORMAT:
+        version = state.pop("_rcgls_format", _FORMAT)
+        if version > _FORMAT:
             raise ValueError("This estimator was pickled by a later rcgls-gpu; upgrade to load it.")
+        if version == 1:
+            state["penalty_factor"] = None
         super().__setstate__(state)
 
 
-class Regressor(RegressorMixin, Linear):  # type: ignore[misc]
-    def _encode(self, y: Host, weights: Any) -> tuple[Host, Host, Any]:
-        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y", estimator=self)
-        return y, y, weights
-
-    def predict(self, X: Any) -> Array:
-        """Return predictions of shape (n,) or (n, k), on X's device."""
-        return self._linear(X)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R² of the predictions."""
-        predicted = to_host(self.predict(X))
-        return float(r2_score(to_host(y), predicted, sample_weight=to_host(sample_weight)))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
+def alpha_groups(alpha: Any, targets: int) -> tuple[list[float], list[Host]]:
+    """Return the distinct alphas, given one or one for each target, and the targets of each."""
+    if isinstance(alpha, (int, float)):
+        return [check_number("alpha", alpha)], [np.arange(targets)]
+    alphas = np.array([check_number("alpha", value) for value in np.ravel(to_host(alpha))])
+    if len(alphas) not in (1, targets):
+        raise ValueError(
+            f"alpha has {len(alphas)} values for {targets} targets; give 1 or {targets}."
+        )
+    distinct, which = np.unique(np.broadcast_to(alphas, targets), return_inverse=True)
+    return distinct.tolist(), [np.flatnonzero(which == i) for i in range(len(distinct))]
 
 
-class Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
-    def _encode(self, y: Host, weights: Any) -> tuple[Host, Host, Any]:
-        """Turn labels into one target of -1 and 1 a class."""
-        check_classification_targets(y)
-        binarizer = LabelBinarizer(neg_label=-1, pos_label=1)
-        targets = binarizer.fit_transform(y).astype(np.float64)
-        self.classes_ = binarizer.classes_
-        self._multilabel = binarizer.y_type_.startswith("multilabel")
-        if not self._multilabel:
-            y = column_or_1d(y, warn=True)
-        if self.class_weight:
-            balance = compute_sample_weight(self.class_weight, y)
-            weights = balance if weights is None else weights * balance
-        return y, targets, weights
+class Linear(Estimator):
+    """A linear model whose coefficients come from `ridge`."""
 
-    def decision_function(self, X: Any) -> Array:
-        """Return scores of shape (n,) for two classes, and else (n, n_classes)."""
-        return self._linear(X)
+    def _terms(self, data: Samples) -> Terms:
+        factors, positive = getattr(self, "penalty_factor", None), getattr(self, "positive", False)
+        return Terms(self.fit_intercept, data.weights, factors, positive)
 
-    def predict(self, X: Any) -> Array:
-        """Return the labels, on X's device unless they are text."""
-        scores = self.decision_function(X)
-        if library(scores) == "dask":
-            flat = {"drop_axis": 1} if scores.ndim == 2 and not self._multilabel else {}
-            meta = np.empty((0,) * (scores.ndim - len(flat)), self.classes_.dtype)
-            return scores.map_blocks(_labels, self.classes_, self._multilabel, meta=meta, **flat)
-        return like(_labels(to_host(scores), self.classes_, self._multilabel), scores)
+    def _fit(
+        self,
+        data: Samples,
+        alpha: Any,
+        start: Any = None,
+        choose: Callable[[Regression, Progress], Any] | None = None,
+    ) -> None:
+        """Set the fitted attributes. `choose` may first find alpha, with the same factors."""
+        options, terms, k = self._options(), self._terms(data), data.targets.shape[1]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy of the predictions."""
-        predicted = to_host(self.predict(X))
-        return float(accuracy_score(to_host(y), predicted, sample_weight=to_host(sample_weight)))
+        def task(operand: Operand) -> tuple[list[Host], list[Result]]:
+            job = Regression(operand, data.targets, terms, options)
+            with Progress.titled(type(self).__name__, options.progress) as bar:
+                chosen = alpha if choose is None else choose(job, bar.part(0.0, 0.85))
+                alphas, groups = alpha_groups(chosen, k)
+                rest = bar if choose is None else bar.part(0.85, 0.15)
+                return groups, job.solve(list(zip(alphas, groups, strict=True)), start, rest)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_label = True
-        return tags
+        small = None
+        if isinstance(alpha, (int, float)) and start is None:
+            small = solve_small(data.X, data.targets, alpha, terms, options)
+        if small is None:
+            groups, self.results_ = with_operand(data.X, None, options.device, task, "X")
+        else:
+            groups, self.results_ = [np.arange(k)], [small]
+        coef = columns_in_order([result.x for result in self.results_], groups).T
+        intercept = columns_in_order([result.intercept for result in self.results_], groups)
+        self.coef_ = coef[0, :] if k == 1 and self._flattens(data.y) else coef
+        self.intercept_ = intercept[0] if self._is_flat(data) else intercept
+        if not self.fit_intercept:
+            self.intercept_ = 0.0
+        self.n_iter_ = np.empty(k, int)
+        for group, result in zip(groups, self.results_, strict=True):
+            self.n_iter_[group] = result.iterations
+        self.solver_ = self.results_[0].plan.method
+        warn_of(self.results_, options, stacklevel=3)
 
+    def _flattens(self, y: Any) -> bool:
+        """Tell whether one target gives a 1-D `coef_`."""
+        return True
 
-def _labels(scores: Host, classes: Host, multilabel: bool) -> Any:
-    if multilabel:
-        return (scores > 0).astype(classes.dtype)
-    return classes[np.where(scores > 0, -1, 0) if scores.ndim == 1 else scores.argmax(axis=1)]
+    def _is_flat(self, data: Samples) -> bool:
+        """Tell whether the intercept is a scalar."""
+        return False
+
+    def _linear(self, X: Any) -> Any:
+        check_is_fitted(self, "coef_")
+        return linear(self._check_X(X, reset=False), self.coef_, self.intercept_)

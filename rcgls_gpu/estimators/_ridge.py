@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from .._options import check_name
+import numpy as np
+
+from .._problems.options import check_name
 from ._arrays import to_host
-from ._base import Classifier, Linear, Regressor
+from ._base import Linear
+from ._tasks import Classifier, Regressor
 
 _SOLVERS = ("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 
@@ -30,24 +33,19 @@ class _GivenAlpha(Linear):
         sketch: Any = None,
         block_size: int | None = None,
         progress: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self._store(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to X of shape (n, d) and y of shape (n,) or (n, k), and return the estimator."""
         check_name("solver", self.solver, _SOLVERS)
-        if self.positive:
-            raise ValueError(
-                "positive=True is not supported, since these methods cannot keep coefficients "
-                "non-negative; use sklearn.linear_model.Ridge for that."
-            )
-        X, _, targets, weights = self._check_data(X, y, sample_weight)
-        start = None
+        data, start = self._check_data(X, y, sample_weight), None
         if self.warm_start and hasattr(self, "coef_"):
-            start = to_host(self.coef_).reshape(-1, self.coef_.shape[-1]).T
-            if start.shape != (X.shape[1], targets[0].size):
+            start = np.atleast_2d(to_host(self.coef_)).T
+            if start.shape != (data.X.shape[1], data.targets.shape[1]):
                 start = None
-        self._fit(X, targets, weights, self.alpha, start)
+        self._fit(data, self.alpha, start)
         return self
 
 
@@ -68,12 +66,12 @@ class Ridge(Regressor, _GivenAlpha):
     solver : str, default "auto"
         Any of scikit-learn's names. All are solved to `tol` by `method`.
     positive : bool, default False
-        True is refused.
+        Whether to keep every coefficient at or above 0.
     random_state : int, RandomState or Generator, optional
         None is a fixed seed.
     warm_start : bool, default False
         Whether to start from the last fit's coefficients, if they have the right shape.
-    device, method, side, sketch, block_size, progress
+    device, method, side, sketch, block_size, progress, penalty_factor
         As for `rcgls_gpu.ridge`.
 
     Attributes
@@ -106,7 +104,7 @@ class RidgeClassifier(Classifier, _GivenAlpha):
         Multiplies the sample weights.
     alpha, fit_intercept, copy_X, max_iter, tol, solver, positive, random_state, warm_start
         As for `Ridge`.
-    device, method, side, sketch, block_size, progress
+    device, method, side, sketch, block_size, progress, penalty_factor
         As for `rcgls_gpu.ridge`.
 
     Attributes
@@ -141,5 +139,6 @@ class RidgeClassifier(Classifier, _GivenAlpha):
         sketch: Any = None,
         block_size: int | None = None,
         progress: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self._store(locals())

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import inspect
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import KFold, check_cv
-from sklearn.utils import _safe_indexing
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from rcgls_backends import is_sparse
-from rcgls_backends.protocol import Host
+from rcgls_backends.dispatch import is_host
+from rcgls_backends.interface.arrays import Host, is_sparse
 
-from .._api import check_alphas
-from .._inputs import is_host
-from .._options import check_name
+from .._driver.monitor import Progress
+from .._driver.regression import Regression
+from .._problems.options import check_alphas, check_name
+from .._result import Result
 from ._arrays import to_host
-from ._base import Classifier, Linear, Regressor
+from ._base import Linear, Samples
 from ._ridge import Ridge, RidgeClassifier
-from ._validation import fit_fold, leave_one_out, predict_fold
-
-_FOLDS = 5
+from ._search import Scorer, Search, is_summed, takes_weights
+from ._tasks import Classifier, Regressor
 
 
 class _Given:
@@ -45,101 +45,134 @@ class _ChosenAlpha(Linear):
     best_score_: Any
     cv_results_: Host
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose alpha, refit on all of X of shape (n, d) and y, and return the estimator."""
-        alphas = check_alphas(np.ravel(to_host(self.alphas)))
-        each = getattr(self, "alpha_per_target", False)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Choose alpha, refit on all of X of shape (n, d) and y, and return the estimator.
+
+        With scikit-learn's metadata routing on, `params` such as ``groups`` reach `cv` and `scoring`.
+        """
+        alphas = np.array(check_alphas(np.ravel(to_host(self.alphas))))
         check_name("gcv_mode", getattr(self, "gcv_mode", None) or "auto", ("auto", "svd", "eigen"))
-        if self.cv is None and min(alphas) == 0:
+        if self.cv is None and alphas.min() == 0:
             raise ValueError("With cv=None, alphas must be above 0; drop the 0 or set cv=5.")
-        if self.cv is not None and (self.store_cv_results or each):
-            name = "alpha_per_target" if each else "store_cv_results"
-            raise ValueError(f"cv!=None and {name}=True are incompatible; set cv=None.")
+        if self.cv is not None and self.store_cv_results:
+            raise ValueError("cv!=None and store_cv_results=True are incompatible; set cv=None.")
         self._options()
-        X, y, targets, weights = self._check_data(X, y, sample_weight)
-        columns = targets.reshape(len(y), -1)
-        if self.cv is None:
-            scores = self._score_rows(X, y, columns, weights, alphas, each and columns.shape[1] > 1)
-            if self.store_cv_results and targets.ndim == 1:
-                self.cv_results_ = self.cv_results_[:, 0, :]
-        else:
-            scores = self._score_folds(X, y, columns, weights, alphas)
-        best = np.argmax(np.nan_to_num(scores, nan=-np.inf), axis=0)
-        self.cv_scores_ = scores
-        if scores.ndim == 1:
-            self.alpha_, self.best_score_ = alphas[best], float(scores[best])
-        else:
-            self.alpha_, self.best_score_ = np.take(alphas, best), scores[best, range(len(best))]
-        self._fit(X, targets, weights, self.alpha_)
+        for_splitter, for_scorer = self._route(params, sample_weight)
+        data = self._check_data(X, y, sample_weight)
+        each = bool(getattr(self, "alpha_per_target", False)) and data.targets.shape[1] > 1
+
+        def choose(job: Regression, progress: Progress) -> Any:
+            search = Search(job, data.y, alphas, self._scorer(job, for_scorer), each)
+            if self.cv is None:
+                self._by_rows(search, data, progress)
+            else:
+                self._by_folds(search, data, for_splitter, progress)
+            self._pick(alphas)
+            return self.alpha_
+
+        self._fit(data, None, choose=choose)
         return self
 
-    def _score_rows(
-        self, X: Any, y: Host, targets: Host, weights: Any, alphas: list[float], each: bool
-    ) -> Host:
-        """Score each alpha, and with `each` each target, on one held-out prediction a row."""
-        roots = np.ones((len(y), 1, 1)) if weights is None else np.sqrt(weights)[:, None, None]
-        errors = leave_one_out(X, targets, weights, alphas, self.fit_intercept, self.device)
-        self.cv_method_ = "leave-one-out"
-        if errors is None:
-            self.cv_method_ = f"{_FOLDS}-fold"
-            errors = np.empty((*targets.shape, len(alphas)))
-            for train, test in KFold(_FOLDS, shuffle=True, random_state=0).split(targets):
-                path = fit_fold(
-                    X, targets, weights, train, alphas, self.fit_intercept, self._options()
+    def get_metadata_routing(self) -> Any:
+        """Return how `fit` passes metadata on to `cv` and `scoring`."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        router.add(
+            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
+        )
+        if callable(self.scoring):
+            mapping = MethodMapping().add(caller="fit", callee="score")
+            router.add(scorer=self.scoring, method_mapping=mapping)
+        return router
+
+    def _route(self, params: dict[str, Any], weights: Any) -> tuple[dict[str, Any], Any]:
+        """Return the splitter's arguments, and the scorer's if they are routed."""
+        if not get_config()["enable_metadata_routing"]:
+            if params:
+                raise ValueError(
+                    f"Passing {', '.join(params)} to fit is only supported if "
+                    "enable_metadata_routing=True; set that with sklearn.set_config."
                 )
-                errors[test] = roots[test] * (targets[test, :, None] - predict_fold(X, path, test))
-        if self.scoring is None:
-            stored = errors**2
-            scores = -stored.mean(axis=0).T if each else -stored.mean(axis=(0, 1))
-        else:
-            stored = targets[:, :, None] - errors / np.where(roots > 0, roots, np.nan)
-            rows = np.flatnonzero(roots)
-            parts = (
-                [(y[rows, j], stored[rows, j : j + 1]) for j in range(y.shape[1])] if each else []
-            )
-            table = [
-                [self._score(part[..., i], truth, weights, rows) for i in range(len(alphas))]
-                for truth, part in parts or [(y[rows], stored[rows])]
-            ]
-            scores = np.transpose(table) if each else np.array(table[0])
-        if self.store_cv_results:
-            self.cv_results_ = stored
-        return np.asarray(scores)
+            return {}, None
+        if weights is not None and hasattr(self.scoring, "get_metadata_routing"):
+            params = params | {"sample_weight": weights}
+        routed = process_routing(self, "fit", **params)
+        is_routed = hasattr(self.scoring, "get_metadata_routing")
+        return dict(routed.splitter.split), dict(routed.scorer.score) if is_routed else None
 
-    def _score_folds(
-        self, X: Any, y: Host, targets: Host, weights: Any, alphas: list[float]
-    ) -> Host:
-        """Return each alpha's mean score over the folds of `cv`."""
-        table = []
-        for train, test in check_cv(self.cv, y, classifier=is_classifier(self)).split(targets, y):
-            path = fit_fold(X, targets, weights, train, alphas, self.fit_intercept, self._options())
-            if callable(self.scoring) and is_host(X):
-                # A caller's own scorer may look at the model or at X itself.
-                held = _safe_indexing(X.tocsr() if is_sparse(X) else X, test)
-                trials: list[tuple[Any, Any]] = [(held, result) for result in path]
-            else:
-                trials = [(part, None) for part in np.moveaxis(predict_fold(X, path, test), -1, 0)]
-            table.append([self._score(held, y[test], weights, test, fit) for held, fit in trials])
-        self.cv_method_ = f"cv ({len(table)} splits)"
-        return np.asarray(np.mean(table, axis=0))
+    def _scorer(self, job: Regression, parameters: dict[str, Any] | None) -> Scorer:
+        classifier, scoring = is_classifier(self), self.scoring
+        if scoring is None and self.cv is not None:
+            scoring = "accuracy" if classifier else "r2"
+        if scoring is None or is_summed(scoring, classifier, classifier and self._multilabel):
+            return Scorer(scoring, None, {})
+        scorer = check_scoring(self._stand_in(None), scoring)
+        if parameters is None:
+            weighted = job.weights is not None and takes_weights(scorer)
+            parameters = {"sample_weight": job.weights} if weighted else {}
 
-    def _score(self, X: Any, y: Host, weights: Any, rows: Host, result: Any = None) -> float:
-        """Score a result on X or, with none, the predictions of shape (rows, k) given as X."""
+        def score(result: Result | None, X: Any, y: Host, arguments: dict[str, Any]) -> float:
+            return float(scorer(self._stand_in(result), X, y, **arguments))
+
+        return Scorer(None, score, parameters)
+
+    def _stand_in(self, result: Result | None) -> Any:
+        """Return the model of a fold's result or, with none, one whose X is its predictions."""
         classifier = is_classifier(self)
         if result is None:
-            model = _GivenScores() if classifier else _GivenPredictions()
-            X = X[:, 0] if X.shape[1] == 1 else X
+            model: Any = _GivenScores() if classifier else _GivenPredictions()
         else:
-            model = RidgeClassifier() if classifier else Ridge()
-            coef = result.x.T
-            model.coef_, model.intercept_ = coef[0] if len(coef) == 1 else coef, result.intercept
+            model = (RidgeClassifier if classifier else Ridge)(result.alpha)
+            coef = to_host(result.x).T
+            model.coef_, model.intercept_ = (
+                coef[0] if len(coef) == 1 else coef,
+                to_host(result.intercept),
+            )
         if classifier:
             model.classes_, model._multilabel = self.classes_, self._multilabel
-        scorer = check_scoring(model, self.scoring)
-        metric = getattr(scorer, "_score_func", scorer) if self.scoring else model.score
-        if weights is None or "sample_weight" not in inspect.signature(metric).parameters:
-            return float(scorer(model, X, y))
-        return float(scorer(model, X, y, sample_weight=weights[rows]))
+        return model
+
+    def _by_rows(self, search: Search, data: Samples, progress: Progress) -> None:
+        found = search.by_rows(self._terms(data), self.store_cv_results, progress)
+        self.cv_scores_, self.cv_method_, stored = found
+        if stored is not None:
+            self.cv_results_ = stored[:, 0, :] if self._is_flat(data) else stored
+
+    def _by_folds(
+        self, search: Search, data: Samples, parameters: dict[str, Any], progress: Progress
+    ) -> None:
+        classifier, X = is_classifier(self), data.X
+        # Labels visit the host to be stratified. A regressor's y does only for a splitter's sake.
+        y = to_host(data.y) if classifier or is_host(data.y) or _reads_y(self.cv) else None
+        cv, rows = check_cv(self.cv, y, classifier=classifier), np.empty((X.shape[0], 0))
+        parameters = {name: to_host(value) for name, value in parameters.items()}
+        count = (
+            cv.get_n_splits(rows, y, parameters.get("groups")) if hasattr(cv, "get_n_splits") else 1
+        )
+        # A caller's own scorer may look at the model or at X itself.
+        with_models = callable(self.scoring) and is_host(X) and not search.each
+        held = (X.tocsr() if is_sparse(X) else X) if with_models else None
+        splits = cv.split(X if is_host(X) else rows, y, **parameters)
+        self.cv_scores_, self.cv_method_ = search.by_folds(
+            self._terms(data), splits, count, held, progress
+        )
+
+    def _pick(self, alphas: Host) -> None:
+        scores = self.cv_scores_
+        if not np.isfinite(scores).any(axis=0).all():
+            raise ValueError(
+                "No alpha has a finite score. R² needs two or more test rows in each fold, so use "
+                "fewer folds, or scoring='neg_mean_squared_error'; or else rescale y."
+            )
+        best = np.argmax(np.nan_to_num(scores, nan=-np.inf), axis=0)
+        if scores.ndim == 1:
+            self.alpha_, self.best_score_ = float(alphas[best]), float(scores[best])
+        else:
+            self.alpha_, self.best_score_ = alphas[best], scores[best, np.arange(len(best))]
+
+
+def _reads_y(cv: Any) -> bool:
+    name = type(cv).__name__
+    return hasattr(cv, "split") and ("Stratified" in name or "sklearn" not in type(cv).__module__)
 
 
 class RidgeCV(Regressor, _ChosenAlpha):
@@ -154,14 +187,13 @@ class RidgeCV(Regressor, _ChosenAlpha):
     cv : int, splitter or iterable of splits, optional
         None is exact leave-one-out, if X has at most 11,585 rows or columns and is not a
         Dask array. Otherwise each row's prediction comes from one of 5 shuffled folds.
-        Folds are zero weights, not copies of X.
     gcv_mode : {None, "auto", "svd", "eigen"}
         Accepted and ignored: the smaller Gram matrix is used.
     store_cv_results : bool, default False
         Whether to keep `cv_results_`. Needs ``cv=None``.
     alpha_per_target : bool, default False
-        Whether each target gets its own alpha. Needs ``cv=None``.
-    max_iter, tol, random_state, device, method, side, sketch, block_size, progress
+        Whether each target gets its own alpha.
+    max_iter, tol, random_state, device, method, side, sketch, block_size, progress, penalty_factor
         As for `Ridge`.
 
     Attributes
@@ -203,6 +235,7 @@ class RidgeCV(Regressor, _ChosenAlpha):
         sketch: Any = None,
         block_size: int | None = None,
         progress: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -215,7 +248,7 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
     class_weight : dict or "balanced", optional
     alphas, fit_intercept, scoring, cv, store_cv_results
         As for `RidgeCV`. With `cv`, the default score is the accuracy.
-    max_iter, tol, random_state, device, method, side, sketch, block_size, progress
+    max_iter, tol, random_state, device, method, side, sketch, block_size, progress, penalty_factor
         As for `Ridge`.
 
     Attributes
@@ -251,5 +284,6 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
         sketch: Any = None,
         block_size: int | None = None,
         progress: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self._store(locals())

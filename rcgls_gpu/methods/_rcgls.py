@@ -1,89 +1,67 @@
-"""``rcgls``, ``grcd`` and ``rcgls-sparse``: the paper's Algorithms 1 to 3.
+"""``rcgls``: randomized conjugate gradient least squares, by Zeng, Cai, Han and Xie.
 
-    w = Sᵀg,   p = Sw + tau p,   tau = -(Sw)ᵀHp / pᵀHp,   z += (‖w‖² / pᵀHp) p
+`Rcgls.step` is the paper's Algorithm 3 (RidgeRCGLS), in its symbols, with λ for alpha.
 
-``grcd`` takes tau = 0. ``rcgls-sparse`` has the same iterates as ``rcgls``, held in a form
-that a step updates only at the block's nonzeros.
+- Option I is the primal side: B = A, z = x and r = b - Ax. With λ = 0 it is Algorithm 1,
+  whose v is u here and whose ``‖v‖²`` is ς.
+- Option II is the dual side: B = Aᵀ, z = y / √λ and r = -x.
+- For a positive definite K, ``u = Kp`` and the same lines answer the paper's closing question.
+
+``grcd`` is the same with τ = 0. ``rcgls-sparse`` is Algorithm 2: the same iterates, held in a form
+that a step updates only at the block's nonzeros, which needs a compiled kernel.
 """
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.steps import DRIFT_LIMIT, FADE, NEGLIGIBLE_DECREASE
 
-import numpy as np
-
-from rcgls_backends.protocol import Array, Blocks, Host
-
-from .._problem import Problem
-from .._sketches import Sampler
-from ._base import GradientMethod, ResidualMethod
+from .._problems.problem import Problem
+from ._sketched import SketchedMethod
+from ._sketches import Coordinates, General, Sampler
 
 
-class BlockMethod(ResidualMethod):
-    """A method that steps on blocks of coordinates, drawn an epoch at a time."""
-
-    def __init__(self, problem: Problem, start: Array | None, sampler: Sampler) -> None:
-        super().__init__(problem, start)
-        self.sampler, self.position = sampler, 0
-
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
-        if self.between_epochs:
-            self.blocks, self.position, self.seen = self.sampler.blocks(), 0, self.problem.zeros()
-            self._load(self.blocks)
-        work = (self.blocks.bounds[self.position :] - self.blocks.bounds[self.position])[1:]
-        work = work / self.problem.side.size
-        steps = 1 if single else min(len(work), int(np.searchsorted(work, budget - 1e-9)) + 1)
-        seen = self._steps(self.position + np.arange(steps))
-        self.seen = self.space.xp.where(seen != 0, seen, self.seen)
-        self.position += steps
-        self.between_epochs = steps == len(work)
-        self.problem.count(float(work[steps - 1]))
-        return steps, float(work[steps - 1])
-
-    def _load(self, blocks: Blocks) -> None:
-        """Prepare for an epoch's blocks."""
-
-    @abstractmethod
-    def _steps(self, order: Host) -> Array:
-        """Step on these blocks, and return the gradients seen."""
-
-
-class Rcgls(BlockMethod):
-    """Coordinate sketches, whose steps each backend fuses."""
-
-    def __init__(self, problem: Problem, start: Array | None, sampler: Sampler, name: str) -> None:
+class Rcgls(SketchedMethod):
+    def __init__(self, problem: Problem, start: Array | None, sampler: Sampler, momentum: bool):
         super().__init__(problem, start, sampler)
-        matrix, quadratic = problem.side.matrix, problem.quadratic()
-        if name == "rcgls-sparse":
-            self.stepper = matrix.lazy_stepper(quadratic)
-        else:
-            self.stepper = matrix.stepper(quadratic, momentum=name == "rcgls")
+        self.momentum, k = momentum, problem.b.shape[1]
+        # With ς = 0 the first τ is 0, which makes the first step the paper's lines 1 and 2.
+        self.p, self.u, self.sigma = problem.zeros(), 0.0 * self.residual, self.space.zeros(k)
+        self.drift = self.recent_decrease = self.space.zeros(k)
 
-    def _load(self, blocks: Blocks) -> None:
-        self.stepper.load(blocks)
+    def step(self, S: Coordinates | General) -> Array:
+        inner, ratio = self.problem.inner, self.space.ratio  # ⟨u, u'⟩ + λ⟨p, p'⟩, and 0/0 = 0
 
-    def _steps(self, order: Host) -> Array:
-        move = self.stepper.run(order, self.problem.offset(self.z, self.residual), self.residual)
-        self.z = self.z + move.delta
-        self.residual = self.residual - self.problem.side.view.centre(move.image, move.delta)
-        return move.seen
+        w = S.sketch(self.residual, self.bias())  # w = Sᵀ(Bᵀr + c - λz)
+        Sw, BSw = S.times(w), S.image(w)
+        tau = -ratio(inner(Sw, BSw, self.p, self.u), self.sigma) * float(self.momentum)
+        p = Sw + tau * self.p
+        u = BSw + tau * self.u
+        sigma = inner(p, u, p, u)  # ς = ‖u‖² + λ‖p‖². The paper's recurrence for it cancels.
+        slope = self.space.dot(w, w)
+        self.problem.observe(p, sigma)
+        sigma = self._unless_noise(sigma, tau, slope)
+        mu = ratio(slope, sigma)  # μ = ‖w‖² / ς
+        self.z = self.z + mu * p
+        self.residual = self.residual - mu * u
+
+        self.p, self.u, self.sigma = p, u, sigma
+        return w
+
+    def _unless_noise(self, sigma: Array, tau: Array, slope: Array) -> Array:
+        """Return ς, or 0 where p is mostly rounding errors. The paper tests for an exact zero."""
+        if not self.momentum:
+            return sigma
+        xp, ratio = self.space.xp, self.space.ratio
+        self.drift = 1.0 + self.drift * ratio(tau**2 * self.sigma, sigma)
+        decrease = xp.where(self.drift < DRIFT_LIMIT**2, ratio(slope**2, sigma), 0.0)
+        sound: Array = xp.where(decrease > NEGLIGIBLE_DECREASE * self.recent_decrease, sigma, 0.0)
+        self.recent_decrease = xp.maximum(decrease, FADE * self.recent_decrease)
+        return sound
 
     def keep(self, targets: Host) -> None:
         super().keep(targets)
-        self.stepper.keep(targets)
-
-
-def rcgls(
-    problem: Problem, start: Array | None, sampler: Sampler, name: str
-) -> Rcgls | GradientMethod:
-    """Start the named method. A general S needs the whole gradient at each step."""
-    if sampler.coordinates:
-        return Rcgls(problem, start, sampler, name)
-    if name == "rcgls-sparse":
-        raise ValueError("method='rcgls-sparse' needs a sketch of coordinates; use method='rcgls'.")
-
-    def propose(gradient: Array) -> Array:
-        sketch = problem.side.space.matrix(sampler.matrix())
-        return sketch.matmul(sketch.T.matmul(gradient))
-
-    return GradientMethod(problem, start, propose, memory=int(name == "rcgls"))
+        take = self.space.take
+        self.p, self.u = take(self.p, targets, axis=1), take(self.u, targets, axis=1)
+        self.sigma, self.drift = take(self.sigma, targets), take(self.drift, targets)
+        self.recent_decrease = take(self.recent_decrease, targets)

@@ -6,119 +6,152 @@ passes costs no further product with A.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from rcgls_backends.protocol import Array, Host, Quadratic
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+from rcgls_backends.interface.operator import FusedSweeps
+from rcgls_backends.interface.steps import Move, Quadratic, Sweeper, partition
 
-from .._problem import Point, Problem
-from .._step import Step
+from .._preconditioners.deflation import deflation
+from .._problems.least_squares import GramSide
+from .._problems.problem import Point, Problem
 from ._base import ResidualMethod
-from ._pins import find_pins
+from ._step import Step
 
 #: The passes that are remembered. Each costs two reads of an image, so over rows this short,
 #: single coordinates make do with a few until a long run shows that slow eigenvectors hold it back.
 _MEMORY, _FEW, _SHORT_ROW, _LONG_RUN = 8, 2, 64, 24
-#: Single steps see this share of the pins, so that no column's norm cancels entirely.
-_GRIP = 0.999
-_FLOOR = 1e3
+#: Single steps see this share of the deflation, so that no column's norm cancels entirely.
+_DEFLATED_SHARE = 0.999
 
 
 class Sweep(ResidualMethod):
-    """Stores the last few moves and their images, and any pins."""
+    side: GramSide
 
-    # The gradients are seen during the pass, before its gain and the conjugation's.
-    optimism = 0.7
+    # The descents are seen during the pass, before its decrease and the conjugation's.
+    estimate_scale = 0.7
 
     def __init__(
-        self, problem: Problem, start: Array | None, block_size: int, rng: np.random.Generator
+        self, problem: Problem, start: Array | None, q: int, single: bool, rng: np.random.Generator
     ) -> None:
-        super().__init__(problem, start)
-        self.pins = find_pins(problem, block_size, rng)
-        #: The B that is swept, and the map from the problem's residuals to that B's.
-        self.view = problem.side.view
-        self.rotate: Callable[[Array], Array] | None = None
-        if not problem.primal and block_size == 1 and self.pins is None:
-            self._shorten(start is None)
-        matrix = self.view.matrix
-        frugal = block_size == 1 and matrix.entries < _SHORT_ROW * matrix.shape[0]
-        self.rng, self.step = rng, Step(problem, _FEW if frugal else _MEMORY)
-        self.passes = 0
+        super().__init__(problem, start, single)
+        side, alphas, self.rng, self.passes = self.side, problem.alphas, rng, 0
+        equal = alphas.min() == alphas.max()
+        self.deflation = deflation(side, float(alphas[0]), q, rng) if equal else None
+        frugal = q == 1 and side.matrix.entries < _SHORT_ROW * side.rows
+        self.step = Step(problem, _FEW if frugal else _MEMORY)
         #: The squared size of the numbers that the residual has been through.
-        self.energy = self.space.dot(self.residual, self.residual)
-        quadratic = self._quadratic(block_size)
-        self.sweeper = matrix.sweeper(quadratic, block_size, int(rng.integers(2**62)))
+        self.travelled = self.space.dot(self.residual, self.residual)
+        arguments = self._quadratic(q), q, int(rng.integers(2**62))
+        fused = isinstance(side.matrix, FusedSweeps)
+        self.sweeper = side.matrix.sweeper(*arguments) if fused else plain_sweeper(side, *arguments)
 
-    def _shorten(self, at_zero: bool) -> None:
-        """Sweep a shorter B with the same Hessian, if there is one. Checks read the true B."""
-        found, shares = self.view.matrix.shortened(), self.problem.side.data.shares
-        if found is None:
-            return
-        matrix, self.rotate = found
-        self.problem.count(0.0 if shares is None else 0.5)
-        mean = None if shares is None else matrix.matmul(shares)[:, 0]
-        self.view = replace(self.view, matrix=matrix, left=mean)
-        self._adopt(self.residual, at_zero)
-
-    def _adopt(self, residual: Array, is_zero: bool = False) -> None:
-        if self.rotate is None:
-            self.residual = residual
-        elif is_zero:
-            self.residual = self.space.zeros(self.view.matrix.shape[0], residual.shape[1])
-        else:
-            self.problem.count(0.5)
-            self.residual = self.rotate(residual)
-
-    def _quadratic(self, block_size: int) -> Quadratic:
-        problem, xp = self.problem, self.space.xp
-        if self.pins is None or block_size > 1:
-            return problem.quadratic(self.pins and self.pins.pulls)
-        # A block's step is searched for, but a single one is as long as its gain says.
-        pulls = _GRIP**0.5 * self.pins.pulls
-        left = 1.0 - problem.gains * xp.sum(pulls**2, axis=1)
-        return replace(problem.quadratic(pulls), gains=self.space.ratio(problem.gains, left))
+    def _quadratic(self, q: int) -> Quadratic:
+        """Return G less ``HU(HU)ᵀ``."""
+        quadratic, xp = self.side.quadratic(), self.space.xp
+        if self.deflation is None:
+            return quadratic
+        # A block's step is searched for, but a single one is as long as the diagonal says.
+        HU = self.deflation.products * (_DEFLATED_SHARE**0.5 if q == 1 else 1.0)
+        return replace(
+            quadratic,
+            low_rank=xp.concat([quadratic.low_rank, HU], axis=1),
+            signs=np.append(quadratic.signs, np.ones(HU.shape[1])),
+            diagonal=quadratic.diagonal - xp.sum(HU**2, axis=1) * float(q == 1),
+        )
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
-        problem, space, pins = self.problem, self.space, self.pins
-        offset = self.view.T.centre(problem.bias(self.z), self.residual)
-        if pins is not None:
-            # The exact step along the pins is part of the proposal.
-            along = space.weigh(pins.directions, problem.bias(self.z))
-            along = along + space.weigh(pins.images, self.residual)
-            offset = offset - space.combine(pins.pulls, along)
-        delta, image, slope, self.seen, epochs = self.sweeper(offset, self.residual, self.rng)
-        image = self.view.centre(image, delta)
-        if pins is not None:
-            slope = slope + space.dot(along, along)
-            along = along - space.weigh(pins.pulls, delta)
-            delta = delta + space.combine(pins.directions, along)
-            image = image + space.combine(pins.images, along)
-        # Near the rounding floor the gradient is no longer orthogonal to the old moves, and
-        # conjugating would overshoot more at every pass.
-        self.step.forget(slope <= (_FLOOR * space.eps) ** 2 * self.energy)
+        space, (d, image, slope) = self.space, self._propose()
         self.passes += 1
         if self.passes == _LONG_RUN:
             self.step.memory = _MEMORY
-        direction = self.step.along(delta, image)
-        self.energy = self.energy + space.ratio(slope**2, direction.curvature)
-        self.z, self.residual = self.step.search(direction, slope, self.z, self.residual)
-        problem.count(epochs)
+        self.step.curvatures = space.fuse(_above_floor)(
+            space.xp, self.step.curvatures, slope[None, :], self.travelled[None, :]
+        )
+        self.z, self.residual = self.step.with_image(d, image, slope, self.z, self.residual)
+        self.travelled = space.fuse(_plus_product)(
+            space.xp, self.travelled, self.step.length, slope
+        )
         return 1, 1.0
 
+    def _pass(self, bias: Array) -> Move:
+        B = self.side.B
+        offset = B.view.T.centre(bias, self.residual)
+        move = B.swept(self.sweeper(offset, self.residual, self.problem.alphas, self.rng))
+        self.last_descent = move.last_descent
+        return move._replace(image=B.view.centre(move.image, move.delta))
+
+    def _propose(self) -> tuple[Array, Array, Array]:
+        """Return a pass's move, its image and its slope."""
+        if self.deflation is None:
+            return self._pass(self.bias())[:3]
+        space, (U, BU, HU), bias = self.space, self.deflation, self.bias()
+        along = space.weigh(U, bias) + space.weigh(BU, self.residual)  # The exact step along U.
+        delta, image, slope = self._pass(space.remove(bias, HU, along))[:3]
+        excess = space.weigh(HU, delta) - along
+        slope = slope + space.dot(along, along)
+        return space.remove(delta, U, excess), space.remove(image, BU, excess), slope
+
     def resume(self, point: Point) -> None:
-        self.z = point.z
-        self._adopt(point.residual)
+        super().resume(point)
         # After a far-off start, the fresh residual is much more accurate than the old moves.
-        energy = point.residual_squares + self.problem.b_squares * float(self.problem.primal)
-        # So it is if they were made on a copy that was rounded to float32.
-        rounded = self.rotate is not None and self.view.matrix.dtype != self.space.dtype
-        stale = self.energy > (0.0 if rounded else 1e6) * energy
+        # So it is if they were made in float32.
+        fresh = point.residual_squares + self.problem.b_squares * float(not self.problem.is_dual)
+        stale = self.travelled > 1e6 * fresh * float(self.constant is None)
         self.step.forget(stale)
-        self.energy = self.space.xp.where(stale, energy, self.energy)
+        fresh = fresh * float(self.constant is None)
+        self.travelled = self.space.xp.where(stale, fresh, self.travelled)
 
     def keep(self, targets: Host) -> None:
         super().keep(targets)
-        self.step.keep(targets)
-        self.energy = self.space.take(self.energy, targets)
+        self.step.keep(self.problem, targets)
+        self.travelled = self.space.take(self.travelled, targets)
+
+
+def _above_floor(xp: Any, curvatures: Array, slope: Array, travelled: Array) -> Array:
+    # Near the rounding floor the descent is no longer orthogonal to the old moves, and
+    # conjugating would overshoot more at every pass. So they are forgotten.
+    kept: Array = xp.where(slope > (2e3 * ROUNDOFF) ** 2 * travelled, curvatures, 0.0)
+    return kept
+
+
+def _plus_product(xp: Any, total: Array, x: Array, y: Array) -> Array:
+    return total + x * y
+
+
+def plain_sweeper(side: GramSide, quadratic: Quadratic, q: int, seed: int) -> Sweeper:
+    """Return a pass in plain array operations: what every backend's own must reproduce."""
+    space, N, signs = side.space, side.B.uncentred, side.space.asarray(quadratic.signs)[:, None]
+    order, bounds = partition(side.size, q, side.matrix.contiguous_blocks, seed)
+
+    def sweep(offset: Array, residual: Array, alphas: Host, rng: np.random.Generator) -> Move:
+        alpha, r = float(alphas[0]), residual
+        low, decrease = space.zeros(signs.shape[0], r.shape[1]), space.zeros(r.shape[1])
+        visits, moves, descents = [], [], []
+        for number in rng.permutation(len(bounds) - 1):
+            indices = order[bounds[number] : bounds[number + 1]]
+            block, L = N.columns(indices), space.take(quadratic.low_rank, indices)
+            g = block.T.matmul(r) + space.take(offset, indices) + L @ low
+            w = space.ratio(g, space.take(quadratic.diagonal, indices)[:, None] + alpha)
+            u, lifted, slope = block.matmul(w), L.T @ w, space.dot(w, g)
+            curvature = (
+                space.dot(u, u) + alpha * space.dot(w, w) - space.dot(signs * lifted, lifted)
+            )
+            mu = space.ratio(slope, curvature)
+            r, low, decrease = r - mu * u, low + mu * signs * lifted, decrease + mu * slope
+            visits, moves, descents = [*visits, indices], [*moves, mu * w], [*descents, g]
+        back = np.argsort(np.concatenate(visits))
+        delta, last_descent = (
+            space.take(space.xp.concat(parts), back) for parts in (moves, descents)
+        )
+        image = residual - r
+        curvature = (
+            space.dot(image, image) + alpha * space.dot(delta, delta) - space.dot(signs * low, low)
+        )
+        # The products have been counted one by one.
+        return Move(delta, image, 0.5 * (decrease + curvature), last_descent, passes=0.0)
+
+    return sweep

@@ -1,60 +1,66 @@
-"""``whitened``: the paper's step under one fixed S with ``SSᵀ ≈ H⁻¹``."""
+"""``whitened``: preconditioned conjugate gradients, the paper's method with one fixed S.
+
+With ``SSᵀ = M⁻¹`` and an exact factor M, it is iterative refinement on the semi-normal equations.
+"""
 
 from __future__ import annotations
 
-from rcgls_backends.protocol import Array, Host
+import numpy as np
 
-from .._problem import Point, Problem
-from .._referee import Referee
-from .._step import Step
-from .._whitener import Grade, Whitener
-from ._base import GradientMethod
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.space import Pair
+
+from .._preconditioners.base import Preconditioner
+from .._problems.problem import Point, Problem
+from ._base import DescentMethod
 
 #: Once a step leaves no more than this share of the error, the next needs no line search.
 _STEEP = 0.02
 
 
-class Whitened(GradientMethod):
-    """With an exact factor, this is iterative refinement on the semi-normal equations.
-
-    If a check needs a more exact factor than this method has, the method takes it over.
-    """
+class Whitened(DescentMethod):
+    """With `shortcuts`, a step whose length must be near 1 is taken with no pass over A."""
 
     def __init__(
-        self, problem: Problem, start: Array | None, whitener: Whitener, referee: Referee
+        self, problem: Problem, start: Array | None, M: Preconditioner, shortcuts: bool
     ) -> None:
-        referee.offer(problem, whitener)
-        self.whitener, self.referee, self.refines = whitener, referee, referee.factor is not None
-        super().__init__(problem, None if start is None else referee.project(start), whitener)
-        #: Whether S is so near exact that a step's length is 1.
-        self._direct = start is None and whitener.grade is Grade.DOUBLE and referee.tol > 0
-        self._watching = whitener.grade is Grade.SINGLE and referee.tol > 0
-        self._before = self.space.zeros(problem.b.shape[1])
+        super().__init__(problem, start)
+        self.M, self.refines = M, M.lowest >= 0.5
+        self.in_row_space = start is None and M.shift is not None
+        self._watching = shortcuts and M.nearly_exact and not self.refines
+        self._unit_step = shortcuts and start is None and self.refines and M.row_space is None
+        self._proposal: Array | None = None
+        self._energy = np.zeros(problem.b.shape[1])
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
-        if self._watching:
-            energy = self.whitener.energy(self.gradient)
-            self._direct = bool(self.space.xp.all(energy <= _STEEP**2 * self._before))
-            self._before = energy
-        if not self._direct:
-            return super().advance(budget, single)
-        # Such a step needs no pass. A gradient of zero calls for the check that gives the true one.
-        self.z, self.gradient = self.z + self.whitener(self.gradient), 0.0 * self.gradient
-        self._direct = False
+        d = self.M.apply(self.live_descent()) if self._proposal is None else self._proposal
+        if self._unit_step:
+            # A descent of zero calls for the check that gives the true one.
+            self.z, self.descent = self.z + d, 0.0 * self.descent
+        else:
+            self.z, self.descent = self.step.with_product(d, None, self.z, self.descent)
+        self._proposal, self._unit_step = None, False
         return 1, 1.0
 
-    def gradient_hint(self) -> Array:
-        # An exact factor has no null space to stray into, and along small singular vectors
-        # it gains from gradients that look like noise.
-        return self.gradient if self.refines else super().gradient_hint()
+    def watched(self) -> Pair:
+        if not self._watching:
+            return super().watched()
+        self._proposal = self.M.apply(self.descent)
+        return self._proposal, self.descent
+
+    def take_note(self, product: Host) -> None:
+        # A factor has no null space to stray into, and along small singular vectors it gains
+        # from descents that look like noise.
+        if self._watching and product.any():
+            self._unit_step = bool((product <= _STEEP**2 * self._energy).all())
+            self._energy = product
+        elif not (self.refines or self._watching):
+            super().take_note(product)
 
     def resume(self, point: Point) -> None:
         super().resume(point)
-        if self.referee.factor is not None:
-            self.propose = self.whitener = self.referee.factor
-            self.refines, self.step = True, Step(self.problem, memory=1)
-            self._watching = False
+        self._proposal = None
 
     def keep(self, targets: Host) -> None:
         super().keep(targets)
-        self._before = self.space.take(self._before, targets)
+        self.M, self._energy, self._proposal = self.M.keep(targets), self._energy[targets], None

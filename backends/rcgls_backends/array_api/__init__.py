@@ -1,1 +1,1 @@
-"""The backend for any library that follows the array API: the reference for every kernel."""
+"""Matrices that need only the array API: dense arrays, and matrices defined by others."""

@@ -5,44 +5,49 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property
 
-from ..protocol import Array, Host, Matrix, scaled
+from ..interface.arrays import Array, Host, scaled
+from ..interface.operator import Operator
 
 Product = Callable[[Array], Array]
 
 
-class ColumnBlock(Matrix):
-    """A matrix known only by its two products, which suffice for a narrow one."""
+class ColumnBlock(Operator):
+    """A matrix known only by its two products, from which a narrow one can be made dense."""
 
-    def __init__(self, parent: Matrix, shape: tuple[int, int], add: Product, dot: Product) -> None:
-        self.name, self.space, self.shape = parent.name, parent.space, shape
-        self._add, self._dot = add, dot
+    def __init__(self, like: Operator, shape: tuple[int, int], add: Product, dot: Product) -> None:
+        self.name, self.space, self.dtype, self.rates = (
+            like.name,
+            like.space,
+            like.dtype,
+            like.rates,
+        )
+        self.shape, self.entries, self._add, self._dot = shape, like.entries, add, dot
 
     @cached_property
     def T(self) -> ColumnBlock:
-        return ColumnBlock(self, self.shape[::-1], self._dot, self._add)
+        return ColumnBlock(self, (self.shape[1], self.shape[0]), self._dot, self._add)
 
     def matmul(self, v: Array) -> Array:
         return self._add(v)
 
+    @cached_property
     def _dense(self) -> Array:
-        space = self.space
-        return self._add(space.xp.eye(self.shape[1], dtype=space.dtype, device=space.device))
+        rows, size = self.shape
+        return (
+            self._add(self.space.eye(size)) if size <= rows else self._dot(self.space.eye(rows)).T
+        )
 
     def column_squares(self, weights: Array | None) -> Array:
-        return self.space.xp.sum(scaled(weights, self._dense() ** 2), axis=0)
+        return self.space.dot(scaled(weights, self._dense), self._dense)
 
-    def sparse_gram(self, weights: Array | None) -> Array:
-        block = self._dense()
-        return block.T @ scaled(weights, block)
+    def dense_rows(self, span: slice) -> Array:
+        return self._dense[span, :]
 
-    def dense_rows(self, start: int, stop: int) -> Array:
-        return self._dense()[start:stop, :]
-
-    def columns(self, indices: Host) -> Matrix:
+    def columns(self, indices: Host) -> Operator:
         return masked_columns(self, indices)
 
 
-def masked_columns(matrix: Matrix, indices: Host) -> ColumnBlock:
+def masked_columns(matrix: Operator, indices: Host) -> ColumnBlock:
     """Return those columns through products with the whole matrix."""
     space, (rows, size) = matrix.space, matrix.shape
     return ColumnBlock(

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..protocol import Host
+from ..interface.arrays import Array, Host
 from . import threads
 from .space import CpuSpace
 from .tiles import Tile, join, tiles
@@ -32,6 +32,8 @@ class Lines:
         self.store, self.count, self.length, self.space = store, count, length, space
         self.sparse = isinstance(store, tuple)
         self.entries = int(store[2][-1]) if self.sparse else count * length
+        #: How often each index of sparse lines occurs, once that has been counted.
+        self.index_counts: Host | None = None
         #: The time of a pass, in sparse entries. A dense one takes a quarter as long.
         self.work = self.entries if self.sparse else self.entries // 4
         self.workers = space.workers(self.work)
@@ -84,7 +86,7 @@ class Lines:
         parts = threads.run(unpacked, tiles(targets, side_by_side), side_by_side)
         return [join(arrays) for arrays in zip(*parts, strict=True)]
 
-    def gather(self, x: Host) -> Host:
+    def gather(self, x: Array) -> Host:
         """Return each line's product with x."""
         gather = self.kernels.gather
 
@@ -95,23 +97,27 @@ class Lines:
 
         return self._by_tiles(task, x.shape[1])[0]
 
-    def _scattered(self, kernel: Any, tile: Tile, shares: int, *arrays: Host) -> Host:
+    def _scattered(self, kernel: Any, tile: Tile, shares: int, *arrays: Array) -> Host:
         return self.summed(
             lambda span, out: kernel(self.store, *span, *arrays, out, tile.like),
             (self.length, len(tile.like)),
             min(shares, self.private_workers),
         )
 
-    def scatter(self, x: Host) -> Host:
-        """Return the combination of the lines with coefficients x."""
+    def scatter(self, x: Array, chosen: Host | None = None) -> Host:
+        """Return the combination of the lines, or of the chosen dense ones, with coefficients x."""
+        lines, which = self, []
+        if not self.sparse:
+            which = [np.arange(self.count) if chosen is None else chosen.astype(np.int64)]
+            lines = Lines(self.store, len(which[0]), self.length, self.space)
 
         def task(tile: Tile, shares: int) -> tuple[Host]:
-            return (self._scattered(self.kernels.scatter, tile, shares, tile.pack(x)),)
+            return (lines._scattered(self.kernels.scatter, tile, shares, *which, tile.pack(x)),)
 
-        return self._by_tiles(task, x.shape[1])[0]
+        return lines._by_tiles(task, x.shape[1])[0]
 
-    def normal(self, z: Host, t: Host | None, scale: Host | None) -> tuple[Host, Host]:
-        """Do `Matrix.normal` in one read, where the lines are rows."""
+    def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Host, Host]:
+        """Do `FusedNormal.normal` in one read, where the lines are rows."""
         factors = NOTHING if scale is None else scale
 
         def task(tile: Tile, shares: int) -> tuple[Host, Host]:
@@ -122,7 +128,7 @@ class Lines:
         r, product = self._by_tiles(task, z.shape[1])
         return r, product
 
-    def squares(self, weights: Host | None, along: bool) -> Host:
+    def squares(self, weights: Array | None, along: bool) -> Host:
         """Return the weighted sums of squares along each line, or across the lines."""
         kernels, factors = self.kernels, NOTHING if weights is None else weights
         if not along:

@@ -11,13 +11,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..protocol import Host
+from ..interface.arrays import Host
 from .kernels.order import deal, shuffle
 from .lines import Lines
 
 #: The work of visiting a line, in stored entries.
 _VISIT = 12.0
-#: A line is hot if its share of the recent gains is this many times its share of the work.
+#: A line is hot if its share of the recent decrease is this many times its share of the work.
 _HOT = 16.0
 #: Hot lines get at most this many visits, and this share of a pass's work.
 _VISITS, _BUDGET = 12, 0.1
@@ -27,34 +27,36 @@ class Schedule:
     """Deals fresh random orders, cut into shares of nearly equal work.
 
     With `run_length`, lines are shuffled only within runs of that many, and the runs among
-    themselves, so that a mapped file is read in large contiguous pieces.
+    themselves, so that memory, or a mapped file, is read in contiguous pieces.
     """
 
     def __init__(self, lines: Lines, run_length: int | None) -> None:
         self.run_length, self.deck = run_length, np.arange(lines.count)
         lengths = np.diff(lines.store[2]) if lines.sparse else np.full(lines.count, lines.length)
-        #: Each line's share of a pass's work, and of the recent gains.
+        #: Each line's share of a pass's work, and of the recent decrease.
         self.work, self.heat = lengths + _VISIT, np.zeros(lines.count)
         self.work /= self.work.sum()
         self.threshold = _HOT * self.work
 
-    def observe(self, gains: Host) -> None:
-        """Note how much each line's move gained, in any unit."""
-        total = gains.sum()
+    def observe(self, decreases: Host) -> None:
+        """Note how much each line's move lowered the objective, in any unit."""
+        total = decreases.sum()
         self.heat *= 0.5
         if 1e-300 < total < np.inf:
-            self.heat += gains * (0.5 / total)
+            self.heat += decreases * (0.5 / total)
 
     def shares(self, rng: np.random.Generator, count: int) -> tuple[list[Host], float]:
         """Return at most `count` orders with no line in common, and their work in passes."""
         size = len(self.deck)
-        if self.run_length is not None:
-            starts = rng.permutation(np.arange(0, size, self.run_length))
-            deck = (starts[:, None] + np.arange(self.run_length)).ravel()
-        else:
+        if self.run_length is None:
             deck = self.deck
-        shuffle(deck, int(rng.integers(2**62)), self.run_length or size)
-        deck = deck if len(deck) == size else deck[deck < size]
+            shuffle(deck, int(rng.integers(2**62)), size)
+        else:
+            # The runs' ends move from pass to pass.
+            starts = np.arange(-rng.integers(self.run_length), size, self.run_length)
+            deck = (rng.permutation(starts)[:, None] + np.arange(self.run_length)).ravel()
+            shuffle(deck, int(rng.integers(2**62)), self.run_length)
+            deck = deck[(deck >= 0) & (deck < size)]
 
         is_hot = self.heat > self.threshold
         hot = np.flatnonzero(is_hot)

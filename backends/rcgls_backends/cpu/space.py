@@ -5,19 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import Any
+from importlib import import_module
+from itertools import groupby
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..array_api.space import Inverse, Space
-from ..protocol import Array, Host, Matrix
+from ..interface.arrays import Array, Host
+from ..interface.space import Inverse, Pair, Space
 from . import threads
+
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
 
 #: Up to this order, NumPy alone is as quick as SciPy and saves importing it.
 _SMALL_ORDER = 64
+#: Up to this order, BLAS's threads share the work on a Gram matrix badly.
 _NARROW = 1200
 _LONG_VECTOR = 8192
 _PIECE = 256
+#: From this many columns on, a basis or a block of targets is worth BLAS's threads.
+_MANY = 64
 
 
 class CpuSpace(Space):
@@ -28,59 +36,96 @@ class CpuSpace(Space):
     """
 
     def __init__(self, compiled: bool = False) -> None:
-        super().__init__(np, "cpu", np.dtype(np.float64))
+        super().__init__(np, "cpu")
         self.compiled = compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CpuSpace, (self.compiled,)
 
     @cached_property
+    def _limit(self) -> int:
+        return threads.thread_limit()
+
+    @property
     def threads(self) -> int:
-        return threads.thread_limit() if self.compiled else 1
+        return self._limit if self.compiled else 1
 
     def workers(self, entries: int) -> int:
         """Return how many threads that much work can keep busy."""
         return max(1, min(self.threads, entries // threads.GRAIN))
 
-    def matrix(self, host: Any) -> Matrix:
-        from .storage import store
+    def quiet(self) -> AbstractContextManager[object]:
+        return threads.limit_blas(1) if self.threads > 1 else nullcontext()
 
-        return store(host)
+    def _scipy_blas(self, serial: bool) -> AbstractContextManager[object]:
+        """Load SciPy's BLAS, which has missed any limit that was set before, and limit it."""
+        limit = 1 if serial and self.compiled else self._limit
+        import_module("scipy.linalg")
+        return threads.limit_blas(limit)
+
+    def map(self, task: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
+        if len(items) < 2 * self._limit:
+            return super().map(task, items)
+
+        def quietly(item: _Item) -> _Value:
+            with np.errstate(all="ignore"):
+                return task(item)
+
+        with threads.limit_blas(1):
+            return threads.run(quietly, items, self._limit)
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return np.asarray(x, dtype)
 
     def take(self, x: Array, indices: Host, axis: int = 0) -> Array:
         # np.take would first copy the whole of an array that is not C-ordered.
+        x = np.asarray(x)
         return (
             x.take(indices, axis) if x.flags.c_contiguous else x[(*[slice(None)] * axis, indices)]
         )
 
+    def spread(self, x: Array, indices: Host, size: int) -> Array:
+        out = np.zeros((size, x.shape[1]))
+        out[indices] = x
+        return out
+
     def ratio(self, top: Array, bottom: Array) -> Array:
-        return np.divide(
-            top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0
-        )
+        top, bottom = np.asarray(top), np.asarray(bottom)
+        out = np.zeros(np.broadcast(top, bottom).shape)
+        np.divide(top, bottom, out=out, where=bottom > 0)
+        return out
 
     def dot(self, x: Array, y: Array) -> Array:
-        return np.einsum("ij,ij->j", x, y)
+        return np.asarray(np.einsum("ij,ij->j", np.asarray(x), np.asarray(y)))
+
+    def dots(self, pairs: Sequence[Pair]) -> Array:
+        rows: list[Any] = []
+        for _, group in groupby(pairs, lambda pair: id(pair[1])):
+            xs, (y, *_) = zip(*group, strict=True)
+            if self._fuses(xs, y):
+                from .kernels.vectors import dots, wide_dots
+
+                total, *rest = self._fused(dots if y.shape[1] == 1 else wide_dots, xs, y, 0.0)
+                rows.extend(sum(rest, total).sum(axis=1))
+            else:
+                rows.extend(self.dot(x, y) for x in xs)
+        return np.array(rows)
 
     def weigh(self, basis: Array, y: Array) -> Array:
         if basis.shape[1] == y.shape[1] == 1:
-            return self.dots([basis], y)
+            return self.dots([(basis, y)])
         if basis.shape[1] == 1:
-            return np.einsum("ih,ij->hj", basis, y)
-        with self.quiet():
+            return np.asarray(np.einsum("ih,ij->hj", np.asarray(basis), np.asarray(y)))
+        with self.quiet() if basis.shape[1] * y.shape[1] < _MANY**2 else nullcontext():
             return basis.T @ y
 
-    def combine(self, basis: Array, amounts: Array) -> Array:
-        with self.quiet():
-            return basis @ amounts
-
-    def dots(self, xs: Sequence[Array], y: Array) -> Array:
-        if not self._fuses(xs, y):
-            return np.array([self.dot(x, y) for x in xs])
-        from .kernels.vectors import dots, wide_dots
-
-        k = y.shape[1]
-        total, *rest = self._fused(dots if k == 1 else wide_dots, xs, y, 0.0)
-        return sum(rest, total).sum(axis=1)
+    def remove(self, y: Array, basis: Array, amounts: Array) -> Array:
+        if basis.shape[1] == y.shape[1] == 1:
+            return self.subtract(y, [basis], amounts)
+        if basis.shape[1] == 1:
+            return y - basis * amounts
+        with self.quiet() if basis.shape[1] * y.shape[1] < _MANY**2 else nullcontext():
+            return y - basis @ amounts
 
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
         if not self._fuses(xs, y):
@@ -90,15 +135,15 @@ class CpuSpace(Space):
         self._fused(subtract if y.shape[1] == 1 else wide_subtract, xs, y, amounts[:, None, :])
         return y
 
-    def _fuses(self, xs: Sequence[Host], y: Host) -> bool:
+    def _fuses(self, xs: Sequence[Any], y: Any) -> bool:
         return (
             self.compiled
             and y.size >= _LONG_VECTOR
             and len(xs) > 0
-            and all(x.flags.c_contiguous for x in (*xs, y))
+            and all(x.flags.carray and x.shape == y.shape for x in (*xs, y))
         )
 
-    def _fused(self, kernel: Any, xs: Sequence[Host], y: Host, fill: Any) -> list[Host]:
+    def _fused(self, kernel: Any, xs: Sequence[Any], y: Any, fill: Any) -> list[Host]:
         """Run a vector kernel on shares of y, and return each share's table.
 
         A table has shape ``(len(xs), repeats, k)``, and starts as `fill`.
@@ -120,59 +165,62 @@ class CpuSpace(Space):
         row, workers, plain = block(slice(0, 1)), self.threads, super().gram
         size, dtype = row.shape[1], row.dtype
         if size <= _NARROW and 1 < workers <= len(spans) // 4:
-            # BLAS threads share a narrow product badly, so each thread takes whole blocks.
             shares = [spans[i::workers] for i in range(workers)]
-            with threads.serial_blas():
-                return sum(threads.run(lambda share: plain(block, share), shares, workers))
-        blocks = map(block, spans)
-        if size <= _SMALL_ORDER:
-            return sum(rows.T @ rows for rows in blocks)
-        from scipy.linalg import get_blas_funcs
+            with self.quiet():
+                first, *rest = threads.run(lambda share: plain(block, share), shares, workers)
+            return sum(rest, first)
+        if size <= _SMALL_ORDER or len(spans) == 1:
+            return plain(block, spans)
+        with self._scipy_blas(serial=False):
+            from scipy.linalg import get_blas_funcs
 
-        syrk = get_blas_funcs("syrk", dtype=dtype)
-        total = np.zeros((size, size), dtype, order="F")
-        for rows in blocks:
-            columns = abs(rows.strides[0]) < abs(rows.strides[1])
-            operand = rows if columns else rows.T
-            total = syrk(1.0, operand, beta=1.0, c=total, trans=int(columns), overwrite_c=True)
+            syrk = get_blas_funcs("syrk", dtype=dtype)
+            total = np.zeros((size, size), dtype, order="F")
+            for rows in (np.asarray(block(span)) for span in spans):
+                columns = abs(rows.strides[0]) < abs(rows.strides[1])
+                operand = rows if columns else rows.T
+                total = syrk(1.0, operand, beta=1.0, c=total, trans=int(columns), overwrite_c=True)
         return total
 
-    def quiet(self, order: int = 0) -> AbstractContextManager[None]:
-        """Keep BLAS's threads asleep, unless a factor of that order repays their spinning."""
-        return threads.serial_blas() if self.threads > 1 and order <= _NARROW else nullcontext()
-
-    def cholesky(self, gram: Array, shift: Array) -> Inverse | None:
-        if len(gram) <= _SMALL_ORDER:
+    def cholesky(self, gram: Array, shift: Array) -> Array | None:
+        if gram.shape[0] <= _SMALL_ORDER:
             return super().cholesky(gram, shift)
-        from scipy.linalg import get_lapack_funcs
-
         upper = np.array(gram, order="F")
-        upper[np.diag_indices(len(gram))] += shift
-        potrf = get_lapack_funcs("potrf", dtype=gram.dtype)
-        with self.quiet(len(gram)):
+        upper[np.diag_indices(len(upper))] += np.asarray(shift)
+        with self._scipy_blas(serial=len(upper) <= _NARROW):
+            from scipy.linalg import get_lapack_funcs
+
+            potrf = get_lapack_funcs("potrf", dtype=gram.dtype)
             upper, info = potrf(upper, overwrite_a=True, clean=False)
-        return self.invert(upper) if info == 0 and np.isfinite(upper.diagonal()).all() else None
+        return upper if info == 0 and np.isfinite(upper.diagonal()).all() else None
+
+    def eigh(self, gram: Array) -> Pair:
+        # NumPy would work in float64 whatever the type.
+        if gram.dtype == self.dtype or gram.shape[0] <= _SMALL_ORDER:
+            values, vectors = np.linalg.eigh(np.asarray(gram), UPLO="U")
+            return values, vectors
+        with self._scipy_blas(serial=False):
+            from scipy.linalg import eigh
+
+            values, vectors = eigh(gram.T, lower=True, driver="evd", check_finite=False)
+        return values, vectors
 
     def triangle(self, blocks: Sequence[Array]) -> Array:
-        return np.linalg.qr(np.concatenate(blocks), mode="r")
+        return np.linalg.qr(np.concatenate([np.asarray(block) for block in blocks]), mode="r")
 
     def invert(self, upper: Array) -> Inverse:
-        if len(upper) <= _SMALL_ORDER:
+        if upper.shape[0] <= _SMALL_ORDER:
             return super().invert(upper)
         from scipy.linalg import get_blas_funcs
 
-        upper = np.asfortranarray(upper)
+        upper = np.asfortranarray(np.asarray(upper))
         trsv, trsm = get_blas_funcs(("trsv", "trsm"), dtype=upper.dtype)
 
-        def solve(v: Host, transpose: int) -> Host:
-            # A float32 factor has little range, so each column is scaled to about 1.
-            size = np.ldexp(1.0, np.frexp(np.abs(v).max(axis=0))[1])
-            v = (v / size).astype(upper.dtype, copy=False)
+        def solve(v: Array, transpose: int) -> Array:
             if v.shape[1] == 1:
-                v = trsv(upper, v[:, 0], trans=transpose)[:, None]
-            else:
-                with self.quiet(len(upper)):
-                    v = trsm(1.0, upper, v, trans_a=transpose)
-            return np.ascontiguousarray(v * size)
+                return np.asarray(trsv(upper, v[:, 0], trans=transpose))[:, None]
+            with self._scipy_blas(serial=upper.shape[0] <= _NARROW and v.shape[1] < _MANY):
+                # Solving from the right keeps v's rows contiguous.
+                return np.asarray(trsm(1.0, upper, v.T, side=1, trans_a=1 - transpose)).T
 
         return Inverse(lambda v: solve(v, 0), lambda v: solve(v, 1))

@@ -2,188 +2,161 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from ..array_api.matrix import answer_type
-from ..array_api.steps import Stepper
-from ..protocol import Host, Matrix, Quadratic, Shortened, Sweeper, Traits
-from . import lone, threads
-from .lines import NOTHING, Lines, Span, frozen
+from ..interface.arrays import Array, Host, float_type, scaled, spans
+from ..interface.operator import Operator, Rates
+from ..interface.steps import Quadratic, Stepper, Sweeper
+from . import compressed
+from .compressed import as_csr, compressed_lines
+from .lines import NOTHING, Lines, Span
 from .space import CpuSpace
-from .steppers import CompiledStepper, LazyStepper
+from .steppers import CompiledStepper, LazyStepper, block_sweeper
 
 #: Dense flops that take as long as one scattered update of a Gram matrix.
 _FLOPS_PER_UPDATE = 100.0
+#: Sweeps visit neighbouring lines together, about this many entries' worth: a cache miss on
+#: every line would take a third of their time.
+_RUN_ENTRIES = 2500
+_COORDINATES = 1 << 17
 
 
-def compressed_lines(
-    data: Host, indices: Host, indptr: Host, length: int, space: CpuSpace
-) -> Lines:
-    """Wrap compressed arrays. Unsigned indices spare the kernels a test for negatives."""
-    unsigned = (frozen(x.view(f"u{x.itemsize}")) for x in (indices, indptr))
-    return Lines((frozen(data), *unsigned), len(indptr) - 1, length, space)
-
-
-def _as_csr(lines: Lines) -> Any:
-    data, *rest = lines.store
-    indices, indptr = (x.view(f"i{x.itemsize}") for x in rest)
-    return sparse.csr_array((data, indices, indptr), shape=(lines.count, lines.length))
-
-
-def _counts(lines: Lines) -> dict[Span, Host]:
-    """Return how often each index occurs in each thread's range of lines."""
-    from .kernels.structure import count
-
-    kind: Any = np.uint32 if max(lines.entries, lines.count) < 2**31 else np.uint64
-    counts = {span: np.zeros(lines.length, kind) for span in lines.spans(lines.private_workers)}
-    threads.run(lambda span: count(lines.store, *span, counts[span]), list(counts), len(counts))
-    return counts
-
-
-def _transpose(lines: Lines) -> Lines:
-    if not lines.space.compiled:
-        other = _as_csr(lines).tocsc()
-        return compressed_lines(other.data, other.indices, other.indptr, lines.count, lines.space)
-    from .kernels.structure import place
-
-    cursors = _counts(lines)
-    spans, kind = list(cursors), next(iter(cursors.values())).dtype
-    indptr = np.zeros(lines.length + 1, kind)
-    np.cumsum(sum(cursors.values()), out=indptr[1:])
-    position = indptr[:-1]
-    for span, counts in list(cursors.items()):
-        cursors[span], position = position.copy(), position + counts
-    data, indices = np.empty(lines.entries, lines.store[0].dtype), np.empty(lines.entries, kind)
-    threads.run(
-        lambda span: place(lines.store, *span, cursors[span], data, indices), spans, len(spans)
-    )
-    return compressed_lines(data, indices, indptr, lines.count, lines.space)
-
-
-class SparseMatrix(Matrix):
+class SparseMatrix(Operator):
     """Checked compressed storage with no repeated entries.
 
     `stores` maps an axis of the original matrix to its lines, and is shared with the
-    transpose. `axis` is the original's axis that this matrix calls its rows. `borrowed`
-    says that the storage is the caller's own, so that the one copy is still to be had.
+    transpose. `axis` is the original's axis that this matrix calls its rows.
     """
 
     name = "cpu (sparse)"
-    sparse = True
     space: CpuSpace
-    traits = Traits(flops_per_entry=130.0, block_size=1)
+    rates = Rates(flops_per_entry=130.0, block_size=1, overhead=1.5e5)
 
-    def __init__(self, stores: dict[int, Lines], axis: int = 0, borrowed: bool = False) -> None:
-        self.stores, self.axis, self.borrowed = stores, axis, borrowed
+    def __init__(self, stores: dict[int, Lines], axis: int = 0) -> None:
+        self.stores, self.axis = stores, axis
         stored_axis, lines = next(iter(stores.items()))
-        self.space, self.entries = lines.space, lines.entries
+        self.space, self.entries, self._stored = lines.space, lines.entries, lines
         self.by_columns = stored_axis != axis
         self.shape = (lines.length, lines.count) if self.by_columns else (lines.count, lines.length)
-        self.dtype = answer_type(self.space, lines.store[0].dtype)
+        self.dtype = float_type(lines.store[0].dtype)
 
     @cached_property
     def T(self) -> SparseMatrix:
-        return SparseMatrix(self.stores, 1 - self.axis, self.borrowed)
+        return SparseMatrix(self.stores, 1 - self.axis)
 
     def _lines(self, axis: int) -> Lines:
         if axis not in self.stores:
-            self.stores[axis] = _transpose(self.stores[1 - axis])
+            self.stores[axis] = compressed.transposed(self.stores[1 - axis])
         return self.stores[axis]
+
+    def to_scipy(self) -> Any:
+        stored = as_csr(self._stored).astype(np.float64, copy=False)
+        return stored.T if self.by_columns else stored
 
     @cached_property
     def _scipy(self) -> Any:
-        stored = _as_csr(next(iter(self.stores.values()))).astype(np.float64, copy=False)
-        return stored.T if self.by_columns else stored
+        return self.to_scipy()
 
-    def matmul(self, v: Host) -> Any:
+    def matmul(self, v: Array) -> Array:
         if not self.space.compiled:
-            return self._scipy @ v
+            return np.asarray(self._scipy @ v)
         if self.axis in self.stores:
             return self.stores[self.axis].gather(v)
         return self.stores[1 - self.axis].scatter(v)
 
-    def normal(self, z: Host, t: Host | None, scale: Host | None) -> tuple[Host, Host]:
+    @cached_property
+    def terms(self) -> int:
+        if self.by_columns and self._stored.index_counts is None:
+            return self.shape[1]  # Counting would take a pass.
+        return max(1, int(self.row_lengths().max()))
+
+    def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Array, Array]:
         if self.space.compiled and self.axis in self.stores:
             return self.stores[self.axis].normal(z, t, scale)
-        return super().normal(z, t, scale)
+        image = scaled(scale, self.matmul(z))
+        r = -image if t is None else t - image
+        return r, self.T.matmul(scaled(scale, r))
 
-    def column_squares(self, weights: Host | None) -> Any:
+    def column_squares(self, weights: Array | None) -> Array:
         if not self.space.compiled:
             stored = self._scipy
             squares = type(stored)((stored.data**2, stored.indices, stored.indptr), self.shape)
-            return squares.T @ (np.ones(self.shape[0]) if weights is None else weights)
+            return np.asarray(squares.T @ (np.ones(self.shape[0]) if weights is None else weights))
         along = 1 - self.axis in self.stores
         return self.stores[1 - self.axis if along else self.axis].squares(weights, along)
 
     def row_lengths(self) -> Host:
-        return self._row_lengths
+        lines = self._stored
+        if not self.by_columns:
+            return np.diff(np.asarray(lines.store[2]))
+        if lines.index_counts is None:
+            lines.index_counts = compressed.index_counts(lines)
+        return lines.index_counts
 
-    @cached_property
-    def _row_lengths(self) -> Host:
-        if self.axis in self.stores:
-            return np.diff(np.asarray(self.stores[self.axis].store[2]))
-        columns = self.stores[1 - self.axis]
+    def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
+        data, indices, indptr = self._stored.store
+        for span in spans(self.entries, max(_COORDINATES, self.shape[0] * self.by_columns)):
+            lengths = np.diff(np.clip(indptr, span.start, span.stop)).astype(np.intp)
+            pair = np.repeat(np.arange(len(lengths)), lengths), indices[span].astype(np.intp)
+            yield pair[self.by_columns], pair[not self.by_columns], data[span].astype(float)
+
+    def single(self, keep_rows: bool) -> Operator:
         if not self.space.compiled:
-            return np.bincount(_as_csr(columns).indices, minlength=self.shape[0])
-        return np.asarray(sum(_counts(columns).values()))
+            return self
+        if 1 - self.axis not in self.stores:
+            return SparseMatrix({1: compressed.transposed(self._stored, np.float32)})
+        columns = self.stores[1 - self.axis]
+        if not keep_rows and np.count_nonzero(self.row_lengths() <= 1) > 2 * self.shape[1]:
+            return SparseMatrix({1: compressed.shortened(columns, self.row_lengths())})
+        data, *rest = columns.store
+        narrow = data.astype(np.float32, copy=False)
+        return SparseMatrix({1: compressed_lines(narrow, *rest, columns.length, self.space)})
 
-    def shortened(self) -> Shortened | None:
-        if not (self.space.compiled and self.borrowed) or self.axis in self.stores:
-            return None
-        return lone.shortened(self, self.stores[1 - self.axis])
+    def dense_rows(self, span: slice) -> Array:
+        return np.asarray(as_csr(self._lines(self.axis))[span].toarray())
 
-    def dense_rows(self, start: int, stop: int) -> Any:
-        return _as_csr(self._lines(self.axis))[start:stop].toarray()
-
-    @cached_property
-    def _column_lines(self) -> Any:
-        return _as_csr(self._lines(1 - self.axis))
-
-    def columns(self, indices: Host) -> Matrix:
-        block = self._column_lines[indices]
+    def columns(self, indices: Host) -> Operator:
+        block = as_csr(self._lines(1 - self.axis))[indices]
         lines = compressed_lines(block.data, block.indices, block.indptr, self.shape[0], self.space)
         return SparseMatrix({1: lines})
 
-    @cached_property
-    def _update_flops(self) -> float:
-        """The cost of adding up each row's outer product."""
-        if self.axis in self.stores:
-            lengths = np.diff(self.stores[self.axis].store[2]).astype(float)
-            return 0.5 * _FLOPS_PER_UPDATE * float(np.sum(lengths**2))
-        # Counting would take a pass, so rows are taken to be equally long.
-        return 0.5 * _FLOPS_PER_UPDATE * self.entries**2 / self.shape[0]
-
     def gram_flops(self) -> float:
-        return min(super().gram_flops(), self._update_flops)
+        if self.axis not in self.stores:
+            # Counting would take a pass, so rows are taken to be equally long.
+            return 0.5 * _FLOPS_PER_UPDATE * self.entries**2 / self.shape[0]
+        lengths = np.diff(self.stores[self.axis].store[2])
+        return 0.5 * _FLOPS_PER_UPDATE * float(np.einsum("i,i", lengths, lengths, dtype=float))
 
-    def sparse_gram(self, weights: Host | None) -> Any:
-        rows, size = self._lines(self.axis), self.shape[1]
-        self.__dict__.pop("_update_flops", None)
-        if self._update_flops > super().gram_flops() + _FLOPS_PER_UPDATE * rows.count * size:
-            return None
+    def sparse_gram(self, weights: Array | None) -> Array:
         if not self.space.compiled:
             stored = self._scipy
-            return (stored.T @ (stored if weights is None else stored * weights[:, None])).toarray()
+            weighted = stored if weights is None else stored * weights[:, None]
+            return np.asarray((stored.T @ weighted).toarray())
         from .kernels.sparse import outer_products
 
+        rows, size = self._lines(self.axis), self.shape[1]
+        factors = NOTHING if weights is None else np.asarray(weights)
+
         def task(span: Span, out: Host) -> None:
-            outer_products(rows.store, *span, NOTHING if weights is None else weights, out)
+            outer_products(rows.store, *span, factors, out)
 
         return rows.summed(task, (size, size), max(1, min(rows.workers, rows.entries // size**2)))
 
-    def stepper(self, quadratic: Quadratic, momentum: bool) -> Stepper:
-        return CompiledStepper(self, quadratic, momentum, self._lines(1 - self.axis), False)
+    def stepper(self, quadratic: Quadratic, alpha: float, momentum: bool) -> Stepper:
+        return CompiledStepper(self, quadratic, alpha, momentum, self._lines(1 - self.axis))
 
-    def lazy_stepper(self, quadratic: Quadratic) -> Stepper:
-        return LazyStepper(self, quadratic, self._lines(1 - self.axis))
+    def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:
+        return LazyStepper(self, quadratic, alpha, self._lines(1 - self.axis))
 
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
-        if block_size > 1 or not self.space.compiled:
-            return super().sweeper(quadratic, block_size, seed)
         from .sweeps import CoordinateSweeper
 
-        return CoordinateSweeper(self._lines(1 - self.axis), quadratic)
+        lines = self._lines(1 - self.axis)
+        if block_size > 1:
+            return block_sweeper(self, lines, quadratic, block_size, seed)
+        run_length = min(_RUN_ENTRIES * lines.count // max(lines.entries, 1), lines.count // 1000)
+        return CoordinateSweeper(lines, quadratic, run_length if run_length > 1 else None)

@@ -6,54 +6,50 @@ from typing import Any
 
 import numpy as np
 
-from ..array_api.steps import Stepper
-from ..protocol import Host, Matrix, Quadratic
+from ..array_api.augmented import AugmentedStepper
+from ..interface.arrays import Array, Host
+from ..interface.operator import Operator
+from ..interface.steps import Quadratic, Sweeper, sweep_of_steps
 from . import threads
 from .lines import Lines
 
-#: Entries that one kernel call may touch, so that Ctrl-C is seen within a moment.
+#: Entries that one kernel call may touch, so that Ctrl-C is last_descent within a moment.
 _CALL_WORK = 100_000_000
-#: A small matrix takes this many steps in plain NumPy before it waits for the compiler.
-_PLAIN_STEPS = 200
 
 
-class CompiledStepper(Stepper):
+class CompiledStepper(AugmentedStepper):
     """Runs `kernels.steps` on lines that are the matrix's columns or, dense only, its rows."""
 
     def __init__(
-        self, matrix: Matrix, quadratic: Quadratic, momentum: bool, lines: Lines, by_rows: bool
+        self, matrix: Operator, quadratic: Quadratic, alpha: float, momentum: bool, lines: Lines
     ) -> None:
-        super().__init__(matrix, quadratic, momentum)
-        self.lines, self.by_rows = lines, by_rows
+        super().__init__(matrix, quadratic, alpha, momentum)
+        self.lines, self.by_rows = lines, not (lines.sparse or matrix.by_columns)
         rows, size = matrix.shape
         self.system = (
             np.ones(rows) if quadratic.row_scale is None else quadratic.row_scale,
             np.ones(size) if quadratic.column_scale is None else quadratic.column_scale,
             np.ascontiguousarray(quadratic.low_rank),
         )
-        self.plain_steps = 0 if lines.space.compiled else _PLAIN_STEPS
 
-    def _steps(self, order: Host, state: Host) -> tuple[Host, Host, Host, Host]:
-        self.plain_steps -= len(order)
-        if self.plain_steps >= 0:
-            return super()._steps(order, state)
-        (rows, size), k = self.matrix.shape, state.shape[1]
-        delta, seen, fall = np.zeros((size, k)), np.zeros((size, k)), np.zeros(k)
-        indices, bounds, gains = self.blocks
-        blocks = (indices.astype(np.int64, copy=False).view(np.uint64), bounds, gains)
+    def _steps(self, order: Host, state: Array) -> tuple[Array, Array, Array]:
+        (rows, size), k = self.shape, state.shape[1]
+        delta, last_descent, decrease = np.zeros((size, k)), np.zeros((size, k)), np.zeros(k)
+        indices, bounds, scales = self.blocks
+        blocks = (indices.astype(np.int64, copy=False).view(np.uint64), bounds, scales)
         width = int(bounds[order[0] + 1] - bounds[order[0]])
-        batch = max(1, _CALL_WORK // (self._fixed_work() + width * self.matrix.entries // size + 1))
+        batch = max(1, _CALL_WORK // (self._fixed_work() + width * self.lines.entries // size + 1))
         for start in range(0, len(order), batch):
 
             def task(target: int, part: Host = order[start : start + batch]) -> None:
-                arrays = (state, delta, seen, self.direction, self.memory)
+                arrays: Any = (state, delta, last_descent, self.direction, self.memory)
                 vectors = tuple(np.ascontiguousarray(array[:, target]) for array in arrays)
-                fall[target] += self._kernel(blocks, part, vectors, rows)
+                decrease[target] += self._kernel(blocks, part, vectors, rows)
                 for array, vector in zip(arrays, vectors, strict=True):
                     array[:, target] = vector
 
             threads.run(task, range(k), self.lines.workers)
-        return state, delta, seen, fall
+        return delta, last_descent, decrease
 
     def _fixed_work(self) -> int:
         """Return the entries that a step touches apart from its block's."""
@@ -72,10 +68,9 @@ class CompiledStepper(Stepper):
 class LazyStepper(CompiledStepper):
     """Runs `kernels.lazy_steps`: the same iterates, at the cost of each block's nonzeros."""
 
-    def __init__(self, matrix: Matrix, quadratic: Quadratic, lines: Lines) -> None:
-        super().__init__(matrix, quadratic, True, lines, by_rows=False)
-        self.plain_steps = 0
-        diagonal = self.space.ratio(1.0, quadratic.gains)
+    def __init__(self, matrix: Operator, quadratic: Quadratic, alpha: float, lines: Lines) -> None:
+        super().__init__(matrix, quadratic, alpha, True, lines)
+        diagonal = np.asarray(quadratic.diagonal) + alpha
         self.sizes = np.concatenate([np.ones(lines.length), diagonal, np.abs(quadratic.signs)])
 
     def _fixed_work(self) -> int:
@@ -84,17 +79,32 @@ class LazyStepper(CompiledStepper):
     def _kernel(self, blocks: Any, order: Host, vectors: Any, rows: int) -> float:
         from .kernels import lazy_steps as lazy
 
-        state, delta, seen, direction, memory = vectors
+        state, delta, last_descent, direction, memory = vectors
         length = len(state)
         table = _aligned_zeros(length)
         table[:, lazy.BASE], table[:, lazy.Q] = state, direction
         table[:, lazy.METRIC], table[:, lazy.SIZE] = self.metric, self.sizes
-        scratch = (seen, np.empty(length), *np.empty((2, length), np.int64))
-        fall = lazy.lazy_steps(self.lines.store, self.system, blocks, order, table, memory, scratch)
+        scratch = (last_descent, np.empty(length), *np.empty((2, length), np.int64))
+        decrease = lazy.lazy_steps(
+            self.lines.store, self.system, blocks, order, table, memory, scratch
+        )
         state -= self.metric * table[:, lazy.H]
         delta += table[rows : rows + len(delta), lazy.H]
         direction[:] = table[:, lazy.Q]
-        return fall
+        return decrease
+
+
+def block_sweeper(
+    matrix: Operator, lines: Lines, quadratic: Quadratic, block_size: int, seed: int
+) -> Sweeper:
+    """Return a sweep of block steps with no momentum, scaled by the diagonal."""
+    return sweep_of_steps(
+        lambda alpha: CompiledStepper(matrix, quadratic, alpha, False, lines),
+        np.asarray(quadratic.diagonal),
+        block_size,
+        matrix.contiguous_blocks,
+        seed,
+    )
 
 
 def _aligned_zeros(length: int) -> Host:

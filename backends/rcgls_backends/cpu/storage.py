@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import sparse_checks
-from ..array_api.matrix import float_type
-from ..protocol import Host, Matrix
-from .dense import NumpyMatrix, is_mapped
+from ..array_api.matrix import DenseMatrix
+from ..interface import sparse_checks
+from ..interface.arrays import Host, float_type
+from ..interface.operator import Operator
+from .dense import CompiledMatrix, NumpyMatrix, describe, is_mapped
 from .lines import Lines
 from .space import CpuSpace
 
@@ -21,12 +22,12 @@ COMPILE_DENSE = 500_000
 COMPILE_SPARSE = 20_000
 
 
-def store(A: Any) -> Matrix:
+def store(A: Any) -> Operator:
     """Wrap A, copying only what the kernels cannot read in place."""
     return _store_dense(A) if isinstance(A, np.ndarray) else store_sparse(A)
 
 
-def _store_dense(array: Host) -> Matrix:
+def _store_dense(array: Host) -> Operator:
     if array.dtype == bool:
         array = array.view(np.uint8)
     contiguous = array.flags.c_contiguous or array.flags.f_contiguous
@@ -36,7 +37,10 @@ def _store_dense(array: Host) -> Matrix:
     if not compiled and not contiguous:
         array = np.ascontiguousarray(array)
     transposed = not array.flags.c_contiguous and abs(array.strides[0]) < abs(array.strides[1])
-    return NumpyMatrix(array, CpuSpace(compiled), transposed)
+    if not array.dtype.isnative or array.dtype.char in "eg":
+        # Numba reads neither half or extended precision nor foreign byte order.
+        return describe(DenseMatrix(array, CpuSpace(compiled), transposed), sweeps=False)
+    return (CompiledMatrix if compiled else NumpyMatrix)(array, CpuSpace(compiled), transposed)
 
 
 def _floats(data: Host) -> Host:
@@ -63,10 +67,10 @@ def store_sparse(A: Any) -> SparseMatrix:
     """Check a sparse matrix, and sum any repeated entries in a private copy."""
     from scipy import sparse
 
-    from .sparse import SparseMatrix, compressed_lines
+    from .compressed import compressed_lines
+    from .sparse import SparseMatrix
 
-    compressed = A.format in ("csr", "csc")
-    A = A if compressed else _compress(A)
+    A = A if A.format in ("csr", "csc") else _compress(A)
     axis = int(A.format == "csc")
     count, length = A.shape[axis], A.shape[1 - axis]
     entries = sparse_checks.check_pointers(A, count)
@@ -81,8 +85,7 @@ def store_sparse(A: Any) -> SparseMatrix:
         tidy = sparse.csr_array(arrays, shape=(count, length), copy=True)
         tidy.sum_duplicates()
         lines = compressed_lines(tidy.data, tidy.indices, tidy.indptr, length, space)
-    borrowed = compressed and all(map(np.may_share_memory, lines.store, (A.data, A.indices)))
-    return SparseMatrix({axis: lines}, borrowed=borrowed)
+    return SparseMatrix({axis: lines})
 
 
 def _has_repeats(lines: Lines) -> bool:

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..protocol import Host, Move, Quadratic, scaled
+from ..interface.arrays import Array, Host, scaled
+from ..interface.steps import Move, Quadratic
 from . import threads
 from .kernels.sweep import dense_sweep, difference, sparse_sweep
 from .lines import NOTHING, Lines
@@ -18,6 +19,9 @@ from .tiles import Tile, join, tiles
 
 #: A further thread also costs sweeps, so it needs this many times the usual work.
 _DISCOUNT = 2
+#: Shares do not see one another's steps. Beyond this many, that costs over half as many sweeps
+#: again as one thread takes.
+_MOST_SHARES = 4
 
 
 class CoordinateSweeper:
@@ -27,52 +31,69 @@ class CoordinateSweeper:
         self.lines, self.quadratic = lines, quadratic
         self.schedule = Schedule(lines, run_length)
         self.kernel = sparse_sweep if lines.sparse else dense_sweep
-        self.sharers = min(lines.private_workers, lines.space.workers(lines.work // _DISCOUNT))
+        workers = lines.space.workers(lines.work // _DISCOUNT)
+        self.sharers = min(lines.private_workers, workers, _MOST_SHARES)
         scale, columns = quadratic.row_scale, quadratic.column_scale
-        self.unscale = None if scale is None else lines.space.ratio(1.0, scale)
+        self.unscale = None if scale is None else lines.space.ratio(np.ones(1), scale)
         self.weights = None if scale is None else scale**2
         self.system = (
             NOTHING if columns is None else columns,
-            quadratic.gains,
-            float(quadratic.alpha),
+            np.ascontiguousarray(quadratic.diagonal),
             np.ascontiguousarray(quadratic.low_rank),
             quadratic.signs,
         )
-        self.diagonal = lines.space.ratio(1.0, quadratic.gains)
 
-    def __call__(self, offset: Host, residual: Host, rng: np.random.Generator) -> Move:
+    def __call__(
+        self, offset: Array, residual: Array, alphas: Host, rng: np.random.Generator
+    ) -> Move:
+        return self.bounded(offset, residual, alphas, rng, None)
+
+    def bounded(
+        self,
+        offset: Array,
+        residual: Array,
+        alphas: Host,
+        rng: np.random.Generator,
+        lower: Array | None,
+    ) -> Move:
+        """Sweep, keeping the move above `lower`. The slope is then unknown, and shares unsafe."""
         lines, k = self.lines, offset.shape[1]
-        parts = tiles(k, lines.workers if k >= lines.workers else 1)
-        shares, passes = self.schedule.shares(rng, self.sharers if len(parts) == 1 else 1)
+        parts = tiles(k, lines.workers if k >= lines.workers else min(k, lines.workers // 2 or 1))
+        alone = len(parts) == 1 and lower is None
+        shares, passes = self.schedule.shares(rng, self.sharers if alone else 1)
         start = scaled(self.quadratic.row_scale, residual)
 
         def task(tile: Tile) -> list[Host]:
-            arrays = self._tile(tile, shares, tile.pack(offset), tile.pack(start))
-            return [tile.unpack(array) for array in arrays]
+            floor = tile.zeros(0) if lower is None else tile.pack(lower)
+            arrays = (tile.pack(array) for array in (offset, start, alphas[None, :]))
+            return [tile.unpack(array) for array in self._tile(tile, shares, floor, *arrays)]
 
-        delta, image, slope, seen = map(
+        delta, image, slope, last_descent = map(
             join, zip(*threads.run(task, parts, lines.workers), strict=True)
         )
-        self.schedule.observe(self.diagonal * np.einsum("ij,ij->i", delta, delta))
-        return Move(delta, scaled(self.unscale, image), slope[0], seen, passes)
+        diagonal = self.system[1] + alphas.min()
+        self.schedule.observe(np.einsum("i,ij,ij->i", diagonal, delta, delta))
+        return Move(delta, scaled(self.unscale, image), slope[0], last_descent, passes)
 
-    def _tile(self, tile: Tile, shares: list[Host], offset: Host, start: Host) -> list[Host]:
+    def _tile(
+        self, tile: Tile, shares: list[Host], lower: Host, offset: Host, start: Host, alpha: Host
+    ) -> list[Host]:
         """Sweep one tile of targets, and return the parts of its move."""
         space, quadratic, like = self.lines.space, self.quadratic, tile.like
-        unscale = NOTHING if self.unscale is None else self.unscale
-        delta, seen = tile.zeros(len(offset)), np.empty_like(offset)
+        unscale = NOTHING if self.unscale is None else np.asarray(self.unscale)
+        delta, last_descent = tile.zeros(len(offset)), np.empty_like(offset)
 
-        def share(order: Host) -> tuple[Host, Host]:
-            """Return a private sweep's image, and its fall plus that image's curvature."""
+        def share(order: Host) -> tuple[Host, Array]:
+            """Return a private sweep's image, and its decrease plus that image's curvature."""
             private, low = start.copy(), tile.zeros(len(quadratic.signs))
-            fall, squares = tile.zeros(1), tile.zeros(1)
-            state = offset, delta, seen, low, fall
+            decrease, squares = tile.zeros(1), tile.zeros(1)
+            state = offset, delta, last_descent, low, decrease, alpha, lower
             self.kernel(self.lines.store, order, self.weights, self.system, state, private, like)
             difference(start, private, unscale, squares, like)
-            return private, fall + squares - space.dot(quadratic.signs[:, None] * low, low)
+            return private, decrease + squares - space.dot(quadratic.signs[:, None] * low, low)
 
         images, sums = zip(*threads.run(share, shares, len(shares)), strict=True)
         image = space.subtract(images[0], images[1:], np.full((len(shares) - 1, len(like)), -1.0))
-        # As in `Stepper.run`: half of the curvature, plus the objective's fall.
-        slope = 0.5 * (quadratic.alpha * space.dot(delta, delta) + sum(sums))
-        return [delta, image, slope, seen]
+        # As in `AugmentedStepper.run`: half of the curvature, plus the objective's decrease.
+        slope = 0.5 * (alpha * space.dot(delta, delta) + sum(sums))
+        return [delta, np.asarray(image), slope, last_descent]

@@ -10,9 +10,9 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
@@ -23,10 +23,45 @@ _Value = TypeVar("_Value")
 GRAIN = 200_000
 
 
+class _Pool:
+    """Daemon threads. The standard library's pool refuses work once the main thread has ended."""
+
+    def __init__(self) -> None:
+        self._tasks: SimpleQueue[tuple[Callable[[], Any], SimpleQueue[Any]]] = SimpleQueue()
+        self._count, self._lock = 0, threading.Lock()
+
+    def grow(self, count: int) -> int:
+        """Start threads until there are that many, if Python allows; return how many to use."""
+        with self._lock, suppress(RuntimeError):
+            while self._count < count:
+                threading.Thread(target=self._serve, name="rcgls", daemon=True).start()
+                self._count += 1
+        return min(count, self._count)
+
+    def submit(self, task: Callable[[], Any]) -> SimpleQueue[Any]:
+        """Return the queue in which the task's value, or its exception, will arrive."""
+        reply: SimpleQueue[Any] = SimpleQueue()
+        self._tasks.put((task, reply))
+        return reply
+
+    def _serve(self) -> None:
+        _worker.is_pooled = True
+        while True:
+            task, reply = self._tasks.get()
+            try:
+                reply.put(task())
+            except BaseException as error:
+                reply.put(error)
+            del task, reply  # They hold a solve's arrays.
+
+
+_worker = threading.local()
+
+
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> _Pool:
     """Return this process's pool; a forked child, whose threads are gone, gets a new one."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="rcgls")
+    return _Pool()
 
 
 @cache
@@ -49,10 +84,14 @@ def _held_blas() -> Iterator[Any]:
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread for a moment."""
-    with _held_blas() as blas, blas.limit(limits=1):
-        yield
+def limit_blas(count: int) -> Iterator[None]:
+    """Keep every loaded BLAS to that many threads for a moment."""
+    with _held_blas() as blas:
+        if any((library.num_threads or 1) > count for library in blas.lib_controllers):
+            with blas.limit(limits=count):
+                yield
+            return
+    yield
 
 
 def thread_limit() -> int:
@@ -75,14 +114,19 @@ def thread_limit() -> int:
 def run(task: Callable[[_Item], _Value], items: Sequence[_Item], threads: int) -> list[_Value]:
     """Return ``[task(item) for item in items]``, using this thread and `threads - 1` more."""
     threads = min(threads, len(items))
-    if threads <= 1:
+    if threads <= 1 or hasattr(_worker, "is_pooled"):
         return [task(item) for item in items]
+    pool = _pool(os.getpid())
+    threads = 1 + pool.grow(threads - 1)
 
     def lane(first: int) -> list[_Value]:
         return [task(item) for item in items[first::threads]]
 
-    others = [_pool(os.getpid()).submit(lane, first) for first in range(1, threads)]
-    lanes = [lane(0), *(future.result() for future in others)]
+    replies = [pool.submit(partial(lane, first)) for first in range(1, threads)]
+    lanes = [lane(0), *(reply.get() for reply in replies)]
+    for outcome in lanes:
+        if isinstance(outcome, BaseException):
+            raise outcome
     return [lanes[i % threads][i // threads] for i in range(len(items))]
 
 

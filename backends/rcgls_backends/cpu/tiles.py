@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..protocol import Host
+from ..interface.arrays import Array, Host
 from .threads import even_spans
 
 _WIDTHS = (1, 4, 8, 12)
@@ -23,9 +23,9 @@ class Tile(NamedTuple):
     def zeros(self, length: int) -> Host:
         return np.zeros((length, len(self.like)))
 
-    def pack(self, x: Host) -> Host:
+    def pack(self, x: Array) -> Host:
         """Return this tile's columns of x as the kernels want them."""
-        part = x[:, self.targets]
+        part = np.asarray(x)[:, self.targets]
         if part.shape[1] == len(self.like):
             return np.array(part, order="C", copy=not part.flags.writeable or None)
         packed = self.zeros(len(x))

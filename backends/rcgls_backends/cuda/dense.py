@@ -3,59 +3,129 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..protocol import Array, Host
+from ..array_api.block import ColumnBlock
+from ..array_api.matrix import DenseMatrix, is_run
+from ..interface.arrays import SINGLE_ROUNDOFF, Array, Host, spans
+from ..interface.operator import Operator
+from ..interface.steps import Quadratic, Sweeper, sweep_of_steps
+from . import blas
 from .matrix import CudaMatrix, Product
 from .runtime import Kernel
 from .space import CudaSpace
+from .sweeps import DenseSweeper
 
 #: Terms of one sum that a warp takes, and that a thread takes.
 _WARP_CHUNK, _THREAD_CHUNK = 2048, 64
+#: TILE in `dense.cu`. Beyond it, widening a float32 matrix for cuBLAS is quicker.
+_TILE, _WIDENED_ENTRIES = 8, 1 << 22
 
 
 class CudaDense(CudaMatrix):
-    """Whole float64 products go to cuBLAS. Blocks, and float32, go to `dense.cu`."""
+    """Contiguous columns go to cuBLAS, and the rest to `dense.cu`.
+
+    So does a float32 array, whose products are summed in float64, unless it is `narrow`.
+    """
 
     name = "cuda (dense)"
-    sparse = False
+    contiguous_blocks = True
 
-    def __init__(self, array: Array, space: CudaSpace, transposed: bool = False) -> None:
-        self.array, self.space, self.dtype = array, space, array.dtype
+    def __init__(self, array: Any, space: CudaSpace, narrow: bool = False) -> None:
+        self.array, self.space, self.dtype, self.narrow = array, space, array.dtype, narrow
         self.shape, self.entries = array.shape, array.size
-        self.by_columns = transposed
-        self.traits = self._traits()
+        self.by_columns = abs(array.strides[0]) < abs(array.strides[1]) or (
+            array.strides[0] == array.strides[1] and array.shape[0] > array.shape[1]
+        )
+        self.rates = self._rates(array.itemsize)
+        self.roundoff = SINGLE_ROUNDOFF if narrow else self.roundoff
+        self._blas = blas.layout(array) is not None and (narrow or array.dtype == space.dtype)
 
     @cached_property
     def T(self) -> CudaDense:
-        return CudaDense(self.array.T, self.space, not self.by_columns)
+        other = CudaDense(self.array.T, self.space, self.narrow)
+        other.by_columns = not self.by_columns
+        return other
+
+    def single(self, keep_rows: bool) -> Operator:
+        usable = self.dtype == np.float32 and blas.layout(self.array) is not None
+        return CudaDense(self.array, self.space, narrow=True) if usable else self
 
     def matmul(self, v: Array) -> Array:
-        contiguous = self.array.flags.c_contiguous or self.array.flags.f_contiguous
-        # CuPy would otherwise cast or copy the whole matrix at each call.
-        return self.array @ v if contiguous and self.dtype == v.dtype else super().matmul(v)
+        space, (rows, size), k = self.space, self.shape, v.shape[1]
+        if self._blas:
+            out = space.cupy.empty((rows, k), self.dtype)
+            return space.cast(blas.gemm(self.array, space.cast(v, self.dtype), out), space.dtype)
+        if k <= _TILE:
+            return super().matmul(v)
+        total, entries = space.zeros(rows, k), min(_WIDENED_ENTRIES, self.entries // 8)
+        if rows < size:
+            for span in spans(size, max(1, entries // rows)):
+                blas.gemm(space.cast(self.array[:, span], space.dtype), v[span], total, beta=1.0)
+        else:
+            for span in spans(rows, max(1, entries // size)):
+                blas.gemm(space.cast(self.array[span], space.dtype), v, total[span])
+        return total
 
-    def dense_rows(self, start: int, stop: int) -> Array:
-        return self.array[start:stop, :]
+    def dense_rows(self, span: slice) -> Array:
+        rows: Array = self.array[span, :]
+        return rows
+
+    def submatrix(self, indices: Host) -> Array:
+        return DenseMatrix(self.array, self.space, self.by_columns).submatrix(indices)
+
+    def columns(self, indices: Host) -> Operator:
+        if is_run(indices):
+            return CudaDense(self.array[:, indices[0] : indices[-1] + 1], self.space, self.narrow)
+        product, count = self._load_one(indices), len(indices)
+        return ColumnBlock(
+            self,
+            (self.shape[0], count),
+            lambda w: self.apply(product, count, True, w),
+            lambda r: self.apply(product, count, False, r),
+        )
 
     def load(self, indices: Host, bounds: Host) -> Product:
-        import cupy
-
-        index, edges, rows = cupy.asarray(indices, dtype=np.int64), bounds.tolist(), self.shape[0]
-        matrix = (self.array, *(step // self.array.itemsize for step in self.array.strides), rows)
-        kernels = [
-            Kernel("dense_product", self.dtype, add, add != self.by_columns)
-            for add in (False, True)
-        ]
+        space, array, by_columns, rows = self.space, self.array, self.by_columns, self.shape[0]
+        index, edges = space.asarray(indices, np.int64), bounds.tolist()
+        matrix = (array, *(step // array.itemsize for step in array.strides), rows)
+        breaks = np.append(0, np.cumsum(np.diff(indices) != 1))
+        runs = (breaks[bounds[1:] - 1] == breaks[bounds[:-1]]) & self._blas
 
         def product(
             block: int, add: bool, scale: Array, step: int, square: int, x: Array, out: Array
         ) -> None:
-            first, count = edges[block], edges[block + 1] - edges[block]
+            first, count, k = edges[block], edges[block + 1] - edges[block], x.shape[1]
+            if runs[block] and not square:
+                columns, slots = array[:, indices[first] :][:, :count], slice(first, first + count)
+                weights = scale[:, None] if step else None
+                if add:
+                    return _add_product(space, columns, x[slots], out[:rows], weights)
+                operand = x[:rows] if weights is None else weights * x[:rows]
+                return _add_product(space, columns.T, operand, out[slots], None)
             outputs, terms = (rows, count) if add else (count, rows)
-            team, chunk = (32, _WARP_CHUNK) if add != self.by_columns else (1, _THREAD_CHUNK)
-            operands = (index, first, count, scale, step, square, x, x.shape[1], out)
-            kernels[add](team * outputs * -(-terms // chunk), *matrix, chunk, *operands)
+            team, chunk = (32, _WARP_CHUNK) if add != by_columns else (1, _THREAD_CHUNK)
+            kernel = Kernel("dense_product", array.dtype, add, team > 1, 1 if k == 1 else _TILE)
+            operands = (index, first, count, scale, step, square, x, k, out)
+            return kernel(team * outputs * -(-terms // chunk), *matrix, chunk, *operands)
 
         return product
+
+    def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
+        if self._blas:
+            return DenseSweeper(self, self.array, quadratic, block_size, seed)
+        diagonal = self.space.to_host(quadratic.diagonal)
+        return sweep_of_steps(
+            lambda alpha: self.stepper(quadratic, alpha, False), diagonal, block_size, True, seed
+        )
+
+
+def _add_product(space: CudaSpace, a: Any, x: Array, out: Any, weights: Array | None) -> None:
+    """Add ``weights * (a @ x)`` to a float64 array, multiplying in a's float type."""
+    if a.dtype == out.dtype and weights is None:
+        blas.gemm(a, x, out, beta=1.0)
+    else:
+        product = blas.gemm(a, space.cast(x, a.dtype), space.cupy.empty(out.shape, a.dtype))
+        out += product if weights is None else weights * product

@@ -2,27 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..array_api.space import Inverse, Space
-from ..protocol import Array, Matrix
+from ..interface.arrays import Array, spans
+from ..interface.space import Inverse, Pair, Space
+from . import blas
 from .runtime import VECTOR_BLOCKS, Kernel
 
-#: BATCH in `vectors.cu`.
-_BATCH = 8
+_Formula = TypeVar("_Formula", bound=Callable[..., Any])
+
+#: BATCH in `vectors.cu`, and the targets from which neighbouring threads take neighbouring ones.
+_BATCH, _WIDE = 8, 32
+#: Sums start from zeros that are cleared this many at a time.
+_SCALARS = 4096
+#: The most bytes in one copy from the host.
+UPLOAD_BYTES = 1 << 23
+
+
+class DeviceMemoryError(MemoryError):
+    """The GPU's memory ran out."""
 
 
 class CudaSpace(Space):
     """CuPy arrays in float64, whatever the matrix is stored in."""
 
     def __init__(self, device: Any) -> None:
-        super().__init__(import_module("array_api_compat.cupy"), device, np.dtype(np.float64))
+        super().__init__(import_module("array_api_compat.cupy"), device)
+        self.cupy = import_module("cupy")
+        self._zeros: Any = np.empty(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return current_space, ()
@@ -30,16 +44,48 @@ class CudaSpace(Space):
     @contextmanager
     def active(self) -> Iterator[None]:
         """Make this the current device, since neither products nor kernels check it."""
-        import cupy
-
         try:
             with self.device:
                 yield
-        except cupy.cuda.memory.OutOfMemoryError as error:
-            raise MemoryError(
-                f"The GPU ran out of memory ({error}). Store A as float32, solve fewer targets at "
-                "once, use method='cgls', which needs no copy of A, or solve on the CPU."
-            ) from error
+        except self.cupy.cuda.memory.OutOfMemoryError as error:
+            raise self.exhausted(error._size + error._total) from None
+
+    def exhausted(self, needed: int) -> DeviceMemoryError:
+        """Return the error for a solve that needs at least that many bytes."""
+        total = self.cupy.get_default_memory_pool().get_limit() or self.device.mem_info[1]
+        return DeviceMemoryError(
+            f"The GPU ran out of memory: at least {needed:,} bytes are needed, and it has "
+            f"{total:,} in all. Store A as float32, use method='cgls', which needs no copy of A, "
+            "or pass NumPy or SciPy data with device='auto', which falls back to the CPU."
+        )
+
+    def fuse(self, formula: _Formula) -> _Formula:
+        return cast(_Formula, _fused(formula))
+
+    def asarray(self, host: Any, dtype: Any = None) -> Array:
+        """Upload a piece at a time, since CuPy would pin up to twice the array on the host."""
+        host = np.asarray(host)
+        array = self.cupy.empty(host.shape, dtype or self.dtype)
+        if host.ndim == 2 and array[:1].nbytes > UPLOAD_BYTES:
+            pieces = [(array[i], host[i]) for i in range(len(host))]
+        else:
+            pieces = [(array, host) if host.ndim else (array[None], host[None])]
+        for target, source in pieces:
+            for span in spans(len(source), max(1, UPLOAD_BYTES // max(target[:1].nbytes, 1))):
+                target[span].set(np.ascontiguousarray(source[span], target.dtype))
+        return cast(Array, array)
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        if {x.dtype, np.dtype(dtype)} != {np.dtype("f4"), np.dtype("f8")}:
+            return super().cast(x, dtype)
+        # The result keeps x's order, which elementwise kernels do not.
+        flip = x.ndim == 2 and blas.layout(x) == (0, x.shape[0]) and x.shape[1] > 1
+        converted: Array = _converter(x.dtype == np.float32)(x.T if flip else x)
+        return converted.T if flip else converted
+
+    @cached_property
+    def attributes(self) -> dict[str, int]:
+        return _attributes(self.device.id)
 
     @cached_property
     def one(self) -> Array:
@@ -51,49 +97,112 @@ class CudaSpace(Space):
 
     def packed(self, x: Array) -> Array:
         """Return x as kernels need it, since they ignore strides and types."""
-        import cupy
+        array: Array = self.cupy.ascontiguousarray(self.cast(x, self.dtype))
+        return array
 
-        return cupy.ascontiguousarray(x, dtype=self.dtype)
+    def scalars(self, *shape: int) -> Any:
+        """Return a small array of zeros, usually with no call to the device."""
+        count = math.prod(shape)
+        if count > len(self._zeros):
+            self._zeros = self.zeros(max(count, _SCALARS))
+        zeros, self._zeros = self._zeros[:count], self._zeros[count:]
+        return zeros.reshape(shape)
+
+    def ratio(self, top: Array, bottom: Array) -> Array:
+        quotient: Array = _divider()(top, bottom)
+        return quotient
 
     def dot(self, x: Array, y: Array) -> Array:
-        return self.dots([x], y)[0, :]
+        return self.dots([(x, y)])[0, :]
 
-    def dots(self, xs: Sequence[Array], y: Array) -> Array:
-        out = self.zeros(len(xs), y.shape[1])
-        self._fused("vector_dots", xs, self.packed(y), out)
-        return out
+    def dots(self, pairs: Sequence[Pair]) -> Array:
+        assert all(x.shape == y.shape for x, y in pairs), "the kernels do not broadcast"
+        k = pairs[0][0].shape[1]
+        out = self.scalars(len(pairs), k)
+        for span in spans(len(pairs), _BATCH):
+            operands: list[Any] = []
+            for x, y in pairs[span]:
+                packed = self.packed(x)
+                operands += [packed, packed if y is x else self.packed(y), x.shape[0]]
+            length = max(operands[2::3])
+            operands += [out, out, 0] * (_BATCH - len(pairs[span]))
+            if k < _WIDE:
+                grid = {"targets": k, "most": VECTOR_BLOCKS}
+                Kernel("vector_dots")(length, *operands, k, out[span], **grid)
+            else:
+                parts = -(-length // 64)
+                Kernel("vector_wide_dots")(parts * k, *operands, k, parts, out[span])
+        return cast(Array, out)
 
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
-        y = self.packed(y)
-        self._fused("vector_subtract", xs, y, self.packed(amounts))
+        assert all(x.shape == y.shape for x in xs), "the kernels do not broadcast"
+        y, amounts, (length, k) = self.packed(y), self.packed(amounts), y.shape
+        for span in spans(len(xs), _BATCH):
+            batch = [self.packed(x) for x in xs[span]]
+            padded = batch + [y] * (_BATCH - len(batch))
+            Kernel("vector_subtract")(length * k, *padded, len(batch), y, length, k, amounts[span])
         return y
 
-    def _fused(self, name: str, xs: Sequence[Array], y: Array, table: Array) -> None:
-        """Run a kernel of `vectors.cu`, whose table has a row for each of xs."""
-        assert all(x.shape == y.shape for x in xs), "the kernels do not broadcast"
-        length, k = y.shape
-        for first in range(0, len(xs), _BATCH):
-            batch = [self.packed(x) for x in xs[first : first + _BATCH]]
-            padded = batch + [y] * (_BATCH - len(batch))
-            operands = (len(batch), y, length, k, table[first:, :])
-            Kernel(name)(length, *padded, *operands, targets=k, most=VECTOR_BLOCKS)
+    def weigh(self, basis: Array, y: Array) -> Array:
+        out = self.cupy.empty((basis.shape[1], y.shape[1]), y.dtype)
+        return cast(Array, blas.gemm(basis.T, y, out))
 
-    def matrix(self, host: Any) -> Matrix:
-        from .storage import upload
+    def remove(self, y: Array, basis: Array, amounts: Array) -> Array:
+        return cast(Array, blas.gemm(basis, amounts, self.packed(y), -1.0, 1.0))
 
-        return upload(host)
+    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
+        total = None
+        for rows in map(block, spans):
+            if total is None:
+                total = self.cupy.zeros((rows.shape[1],) * 2, rows.dtype, order="F")
+            blas.syrk(rows, total)
+        return cast(Array, total)
 
-    def cholesky(self, gram: Array, shift: Array) -> Inverse | None:
+    def cholesky(self, gram: Array, shift: Array) -> Array | None:
         import cupyx
 
         with cupyx.errstate(linalg="raise"):
             return super().cholesky(gram, shift)
 
     def invert(self, upper: Array) -> Inverse:
-        import cupy
+        upper = self.cupy.asfortranarray(upper)
+        return Inverse(lambda v: blas.trsm(upper, v, False), lambda v: blas.trsm(upper, v, True))
 
-        # In this order CuPy solves RS = I, which whitening needs, and not SR = I.
-        return super().invert(cupy.asfortranarray(upper))
+
+@cache
+def _attributes(device: int) -> dict[str, int]:
+    import cupy
+
+    return dict(cupy.cuda.Device(device).attributes)
+
+
+@cache
+def _fused(formula: Callable[..., Any]) -> Callable[..., Any]:
+    import cupy
+
+    kernel = cupy.fuse(kernel_name=formula.__name__)(lambda *arrays: formula(cupy, *arrays))
+    return lambda xp, *arrays: kernel(*arrays)
+
+
+@cache
+def _converter(widen: bool) -> Any:
+    """Return a conversion that, unlike CuPy's, does not flush subnormal floats to zero."""
+    import cupy
+
+    if widen:
+        code = 'asm("cvt.f64.f32 %0, %1;" : "=d"(y) : "f"(x))'
+        return cupy.ElementwiseKernel("float32 x", "float64 y", code, "widen")
+    code = 'asm("cvt.rn.f32.f64 %0, %1;" : "=f"(y) : "d"(x))'
+    return cupy.ElementwiseKernel("float64 x", "float32 y", code, "narrow")
+
+
+@cache
+def _divider() -> Any:
+    import cupy
+
+    return cupy.ElementwiseKernel(
+        "float64 a, float64 b", "float64 c", "c = b > 0 ? a / b : 0", "ratio"
+    )
 
 
 def current_space() -> CudaSpace:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import sparse_checks
-from ..array_api.matrix import float_type
-from ..protocol import Array, Matrix
+from ..interface import sparse_checks
+from ..interface.arrays import float_type
+from ..interface.operator import Operator
 from .dense import CudaDense
 from .space import CudaSpace, current_space
 from .sparse import CudaSparse, DeviceLines, pointers
@@ -18,7 +18,7 @@ def _index_type(shape: tuple[int, int], indices: Any) -> type:
     return np.int32 if indices.dtype.itemsize <= 4 and max(shape) < 2**31 else np.int64
 
 
-def store_on_device(A: Any) -> Matrix:
+def store_on_device(A: Any) -> Operator:
     """Wrap a CuPy array or sparse matrix on its own device."""
     sparse = hasattr(A, "tocsr")
     # Even asking a sparse matrix for its device raises.
@@ -26,31 +26,31 @@ def store_on_device(A: Any) -> Matrix:
     with space.active():
         if sparse:
             return _store_sparse(A, space)
-        return _store_dense(A.astype(float_type(A.dtype), copy=False), space)
+        return CudaDense(A.astype(float_type(A.dtype), copy=False), space)
 
 
-def _store_dense(array: Array, space: CudaSpace) -> Matrix:
-    return CudaDense(array, space, abs(array.strides[0]) < abs(array.strides[1]))
-
-
-def upload(A: Any) -> Matrix:
+def upload(A: Any) -> Operator:
     """Copy a NumPy array or SciPy sparse matrix to the current device."""
-    import cupy
-
     space = current_space()
     with space.active():
         if isinstance(A, np.ndarray):
-            return _store_dense(cupy.asarray(np.asarray(A, float_type(A.dtype))), space)
+            flip = abs(A.strides[0]) < abs(A.strides[1])
+            array = space.asarray(A.T if flip else A, float_type(A.dtype))
+            return CudaDense(array.T if flip else array, space)
         from ..cpu.storage import store_sparse
 
         ((axis, lines),) = store_sparse(A).stores.items()
         data, indices, indptr = lines.store
-        indices = indices.astype(_index_type(A.shape, indices))
-        arrays = cupy.asarray(data), cupy.asarray(indices), indptr.astype(np.int64)
-        return CudaSparse({axis: DeviceLines(*arrays, lines.length)}, space)
+        arrays = (
+            space.asarray(data, data.dtype),
+            space.asarray(indices, _index_type(A.shape, indices)),
+        )
+        return CudaSparse(
+            {axis: DeviceLines(*arrays, indptr.astype(np.int64), lines.length)}, space
+        )
 
 
-def _store_sparse(A: Any, space: CudaSpace) -> Matrix:
+def _store_sparse(A: Any, space: CudaSpace) -> Operator:
     import cupy
 
     if A.format not in ("csr", "csc", "coo"):
@@ -78,7 +78,7 @@ def _store_sparse(A: Any, space: CudaSpace) -> Matrix:
     if entries > 1 and bool((keys[1:] <= keys[:-1]).any()):
         # Repeated entries are summed in a private copy.
         keys, slots = cupy.unique(keys, return_inverse=True)
-        data = cupy.bincount(slots, weights=data.astype(np.float64)).astype(data.dtype)
+        data = space.cast(cupy.bincount(slots, space.cast(data, np.float64)), data.dtype)
         line, indices = keys // length, keys % length
     lines = DeviceLines(
         data, cupy.ascontiguousarray(indices, dtype=kind), pointers(line, count), length

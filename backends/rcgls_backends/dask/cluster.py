@@ -9,7 +9,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from ..protocol import Host
+from ..interface.arrays import Host
 from . import tasks
 
 _FAN_IN = 8

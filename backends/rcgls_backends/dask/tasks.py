@@ -8,9 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import as_matrix, is_sparse
 from ..cpu.space import CpuSpace
-from ..protocol import Array, Host, Matrix, Quadratic
+from ..cpu.storage import store
+from ..cuda.storage import store_on_device
+from ..interface.arrays import Array, Host, is_sparse, library
+from ..interface.operator import FusedSweeps, Operator, Sparse, columns_of
+from ..interface.steps import Quadratic
+from ..interface.summation import accurate_matmul, accurate_product
+from ..interface.view import View
 
 
 class Chunk:
@@ -22,16 +27,26 @@ class Chunk:
                 f"A has chunks of type {type(block).__name__}; use A.map_blocks to make them "
                 "NumPy, SciPy sparse or CuPy."
             )
+        if block.dtype == object:  # As a frame with columns of several types gives.
+            block = block.astype(float)
         if block.shape != shape or block.dtype.kind not in "biuf":
             raise ValueError(
                 f"A has a {block.dtype} chunk of shape {block.shape} where it declares real "
                 f"numbers of shape {shape}; rebuild A with the right chunks and dtype."
             )
-        self.matrix = as_matrix(block)
+        self._block = block
+        self.matrix = store_on_device(block) if library(block) == "cupy" else store(block)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A chunk that is spilled or moved leaves its views and copies behind.
+        return Chunk, (self._block, self.matrix.shape)
 
     def __sizeof__(self) -> int:
         # The scheduler must see that moving this is costly, or it would steal its tasks.
-        return self.matrix.entries * (12 if self.matrix.sparse else 8)
+        block = self._block
+        names = ("data", "indices", "indptr", "row", "col") if is_sparse(block) else ()
+        parts = [getattr(block, name) for name in names if hasattr(block, name)] or [block]
+        return sum(getattr(part, "nbytes", 0) for part in parts)
 
 
 def call(task: Callable[..., tuple[Any, ...]], chunk: Chunk, *arguments: Any) -> tuple[Any, ...]:
@@ -46,47 +61,55 @@ def call(task: Callable[..., tuple[Any, ...]], chunk: Chunk, *arguments: Any) ->
         return tuple(map(space.to_host, task(chunk.matrix, *map(send, arguments))))
 
 
-def describe(matrix: Matrix) -> tuple[Array, Array]:
-    """Return the entries and Gram flops to add up, and the dual's block size to list."""
-    totals = [matrix.entries, matrix.gram_flops(), matrix.sparse]
-    return matrix.space.asarray(totals), matrix.space.asarray([matrix.T.traits.block_size])
+def describe(matrix: Operator) -> tuple[Array, Array]:
+    """Return the totals to add up, and the dual's block size and the longest row to list."""
+    totals = [matrix.entries, View(matrix).gram_flops()[0], isinstance(matrix, Sparse)]
+    return np.array(totals, float), np.array([[matrix.T.rates.block_size, matrix.terms]])
 
 
-def product(matrix: Matrix, transposed: bool, v: Array) -> tuple[Array]:
+def product(matrix: Operator, transposed: bool, v: Array) -> tuple[Array]:
     return ((matrix.T if transposed else matrix).matmul(v),)
 
 
-def squares(matrix: Matrix, transposed: bool, weights: Array | None) -> tuple[Array]:
-    return ((matrix.T if transposed else matrix).column_squares(weights),)
+def accurate(matrix: Operator, transposed: bool, v: Array) -> tuple[Array]:
+    return (accurate_matmul(matrix.T if transposed else matrix, v),)
 
 
-def normal(matrix: Matrix, scale: Array, mean: Array, z: Array, t: Array) -> tuple[Array, Array]:
-    return matrix.view(scale, mean).normal(z, t)
+def squares(matrix: Operator, transposed: bool, weights: Array | None) -> tuple[Array]:
+    return (columns_of(matrix.T if transposed else matrix).column_squares(weights),)
 
 
-def gram(matrix: Matrix, scale: Array, mean: Array, dtype: Any) -> tuple[Array]:
-    return (matrix.view(scale, mean).gram(dtype),)
+def normal(matrix: Operator, *arguments: Any) -> tuple[Array, Array]:
+    scale, ones, mean, z, t = arguments
+    return View(matrix, scale, None, ones, mean).normal(z, t)
 
 
-def triangle(matrix: Matrix, scale: Array, mean: Array) -> tuple[Array]:
-    return (matrix.view(scale, mean).triangle(),)
+def gram(matrix: Operator, scale: Array, ones: Array, mean: Array, dtype: Any) -> tuple[Array]:
+    return (View(matrix, scale, None, ones, mean).gram(dtype),)
+
+
+def triangle(matrix: Operator, scale: Array, ones: Array, mean: Array) -> tuple[Array]:
+    return (View(matrix, scale, None, ones, mean).triangle(),)
 
 
 def sweep(
-    matrix: Matrix,
+    matrix: Operator,
     common: Quadratic,
     column_scale: Array | None,
     low_rank: Array,
-    gains: Array,
+    diagonal: Array,
     block_size: int,
     seeds: tuple[int, int],
     offset: Array,
     residual: Array,
+    alphas: list[float],
 ) -> tuple[Array, ...]:
     """Sweep this chunk's rows, on the dual side, against a private copy of the residual."""
-    quadratic = replace(common, column_scale=column_scale, low_rank=low_rank, gains=gains)
+    quadratic = replace(common, column_scale=column_scale, low_rank=low_rank, diagonal=diagonal)
+    if not isinstance(matrix.T, FusedSweeps):
+        raise ValueError("method='sweep' cannot read such chunks; convert A with astype(float).")
     sweeper = matrix.T.sweeper(quadratic, block_size, seeds[0])
-    return sweeper(offset, residual, np.random.default_rng(seeds[1]))[:4]
+    return sweeper(offset, residual, np.array(alphas), np.random.default_rng(seeds[1]))[:4]
 
 
 def add(parts: list[Host]) -> Host:
@@ -95,6 +118,13 @@ def add(parts: list[Host]) -> Host:
 
 def stack(parts: list[Host]) -> Host:
     return np.concatenate(parts)
+
+
+def add_accurately(stacked: Host, count: int) -> Host:
+    """Add up that many equal parts, which `stack` joined."""
+    parts = stacked.reshape(count, -1)
+    total = accurate_product(CpuSpace(), parts.T, np.ones((count, 1)))
+    return np.asarray(total).reshape(-1, stacked.shape[1])
 
 
 def refactor(parts: list[Host]) -> Host:

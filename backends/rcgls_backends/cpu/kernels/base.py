@@ -8,12 +8,14 @@ indices. A kernel is compiled for the stores that it meets.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, overload
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -27,12 +29,28 @@ _OPTIONS["no_cfunc_wrapper"] = True
 _INLINE = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache on disk, but a damaged file or a full disk only costs a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):  # Saving reads the index first.
+            super().save_overload(*arguments)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first use, and cache on disk wherever a cache can be written."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _ForgivingCache(function)
+    return cast(_Function, compiled)
 
 
 def inline(function: _Function) -> _Function:

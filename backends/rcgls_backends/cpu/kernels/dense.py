@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import inline, kernel
 from .lanes import fma, load, save, zero
 from .products import settle
@@ -65,13 +65,15 @@ def gather(store: Host, first: int, last: int, x: Host, out: Host, like: Any) ->
 
 
 @kernel
-def scatter(store: Host, first: int, last: int, x: Host, out: Host, like: Any) -> None:
-    """Add ``x[j]`` times line j to out."""
+def scatter(
+    store: Host, first: int, last: int, chosen: Host, x: Host, out: Host, like: Any
+) -> None:
+    """Add ``x[s]`` times line ``chosen[s]`` to out."""
     stride = (last - first + 3) // 4
-    for j in range(first, first + stride):
-        a, b, c, d = lines = _four(j, stride, last)
+    for s in range(first, first + stride):
+        a, b, c, d = slots = _four(s, stride, last)
         amounts = load(x, a, like), load(x, b, like), load(x, c, like), load(x, d, like)
-        amounts = _once(lines, amounts, like)
+        lines, amounts = (chosen[a], chosen[b], chosen[c], chosen[d]), _once(slots, amounts, like)
         for p in range(store.shape[1]):
             save(out, p, _with_lines(store, lines, p, amounts, load(out, p, like)))
 

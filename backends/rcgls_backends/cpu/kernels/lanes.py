@@ -8,6 +8,7 @@ vectorise along the line instead.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -89,16 +90,45 @@ def save(_: Any, array: Any, row: Any, value: Any) -> Any:
     return types.void(array, row, value), emit
 
 
-@primitive
-def fma(_: Any, a: Any, x: Any, y: Any) -> Any:
-    """Return ``a * x + y``, where a may be one float64 for all lanes."""
+def _lanewise(formula: Callable[..., Any], reference: int) -> Callable[..., Any]:
+    """Return code that applies a formula to each register. Floats fill every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        wanted = args[1].type
-        sums = [
-            builder.fadd(builder.fmul(u, v, flags=FAST_MATH), w, flags=FAST_MATH)
-            for u, v, w in zip(*(_parts(builder, arg, wanted) for arg in args), strict=True)
-        ]
-        return cgutils.pack_array(builder, sums) if isinstance(wanted, ir.ArrayType) else sums[0]
+        wanted = args[reference].type
+        registers = zip(*(_parts(builder, arg, wanted) for arg in args), strict=True)
+        parts = [formula(builder, *operands) for operands in registers]
+        return cgutils.pack_array(builder, parts) if isinstance(wanted, ir.ArrayType) else parts[0]
 
-    return x(a, x, y), emit
+    return emit
+
+
+@primitive
+def fma(_: Any, a: Any, x: Any, y: Any) -> Any:
+    """Return ``a * x + y``, where a and y may be one float64 for all lanes."""
+
+    def formula(builder: Any, u: Any, v: Any, w: Any) -> Any:
+        return builder.fadd(builder.fmul(u, v, flags=FAST_MATH), w, flags=FAST_MATH)
+
+    return x(a, x, y), _lanewise(formula, 1)
+
+
+@primitive
+def reciprocal(_: Any, x: Any) -> Any:
+    """Return ``1 / x``, and 0 where x is not positive."""
+
+    def formula(builder: Any, u: Any) -> Any:
+        one = u.type([1.0] * 4 if u.type == _FOUR else 1.0)
+        nothing = u.type(None)
+        return builder.select(builder.fcmp_ordered(">", u, nothing), builder.fdiv(one, u), nothing)
+
+    return x(x), _lanewise(formula, 0)
+
+
+@primitive
+def maximum(_: Any, x: Any, y: Any) -> Any:
+    """Return the greater of x and y."""
+
+    def formula(builder: Any, u: Any, v: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", u, v), u, v)
+
+    return x(x, y), _lanewise(formula, 0)

@@ -1,6 +1,6 @@
 """The paper's Algorithm 2: block steps with momentum that touch only the block's nonzeros.
 
-In the augmented layout of `array_api.steps`, the net move is ``h + delta * q``, where q
+In the augmented layout of `array_api.augmented`, the net move is ``h + delta * q``, where q
 is the direction times theta. Each augmented entry has one row of `table`, so that it costs
 one cache miss. As printed, theta grows geometrically and ``h + delta * q`` cancels; here
 it is folded back whenever it leaves [1 / _RANGE, _RANGE].
@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import entry, inline, kernel, prefetch, span, warm
 from .steps import admit
 
@@ -58,15 +58,15 @@ def lazy_steps(
 ) -> float:
     """Step on each block of `order`; on return h is the net move and q the direction."""
     row_scale, column_scale, low_rank = system
-    indices, bounds, gains = blocks
-    seen, w, touched, support = scratch
+    indices, bounds, scales = blocks
+    last_descent, w, touched, support = scratch
     rows, tail = len(row_scale), len(row_scale) + len(column_scale)
     live = 0
     for i in range(len(table)):
         if table[i, Q] != 0.0:
             table[i, IN_Q], support[live] = 1.0, i
             live += 1
-    delta, theta, fall = 0.0, 1.0, 0.0
+    delta, theta, decrease = 0.0, 1.0, 0.0
     for number in order:
         first, last = bounds[number], bounds[number + 1]
         for s in range(last, min(2 * last - first, len(indices))):
@@ -81,11 +81,11 @@ def lazy_steps(
             for p in range(start, stop):
                 i, value = entry(store, j, p)
                 total += value * row_scale[i] * _state(table, i, delta)
-            gradient = column_scale[j] * total + _state(table, rows + j, delta)
+            descent = column_scale[j] * total + _state(table, rows + j, delta)
             for h in range(low_rank.shape[1]):
-                gradient += low_rank[j, h] * _state(table, tail + h, delta)
-            seen[j], w[s - first] = gradient, gains[s] * gradient
-            slope += gains[s] * gradient * gradient
+                descent += low_rank[j, h] * _state(table, tail + h, delta)
+            last_descent[j], w[s - first] = descent, scales[s] * descent
+            slope += scales[s] * descent * descent
         for s in range(first, last):
             j, move = int(indices[s]), w[s - first]
             start, stop = span(store, j)
@@ -127,7 +127,7 @@ def lazy_steps(
             for s in range(live):
                 curvature += table[support[s], METRIC] * table[support[s], Q] ** 2
         length = admit(memory, theta * slope, curvature, theta * theta * removed)
-        delta, fall = delta + length, fall + length * theta * slope
+        delta, decrease = delta + length, decrease + length * theta * slope
     _fold(table, support, live, delta, 1.0 / theta, 0.0)
     memory[0] /= theta**2
-    return fall
+    return decrease

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import kernel
 
 # Knuth's 64-bit linear congruential generator. Only its high bits are used.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import inline
 from .lanes import fma, load, save, zero
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import entry, inline, kernel, span
 from .lanes import fma, load, save, zero
 from .products import settle

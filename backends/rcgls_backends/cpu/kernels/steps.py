@@ -1,14 +1,15 @@
-"""Block steps for one target; `array_api.steps` is the reference and explains the layout.
+"""Block steps for one target; `array_api.augmented` explains the layout.
 
 `system` is ``(row_scale, column_scale, low_rank, metric)`` and `blocks` is
-``(indices, bounds, gains)``. Lines are the matrix's columns, or with `by_rows` its rows.
+``(indices, bounds, scales)``. Lines are the matrix's columns, or with `by_rows` its rows.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-from ...protocol import DRIFT_LIMIT, FADE, NEGLIGIBLE_FALL, Host
+from ...interface.arrays import Host
+from ...interface.steps import DRIFT_LIMIT, FADE, NEGLIGIBLE_DECREASE
 from .base import entry, inline, is_dense, kernel, span
 
 
@@ -72,9 +73,9 @@ def _drain(
 def admit(memory: Host, slope: float, curvature: float, removed: float) -> float:
     """Note a direction whose conjugation `removed` that much curvature; return its step."""
     drift = 1.0 + memory[1] * removed / curvature if curvature > 0.0 else 1.0
-    fall = slope * slope / curvature if curvature > 0.0 and drift < DRIFT_LIMIT**2 else 0.0
-    sound = fall > NEGLIGIBLE_FALL * memory[2]
-    memory[0], memory[1], memory[2] = curvature * sound, drift, max(fall, FADE * memory[2])
+    decrease = slope * slope / curvature if curvature > 0.0 and drift < DRIFT_LIMIT**2 else 0.0
+    sound = decrease > NEGLIGIBLE_DECREASE * memory[2]
+    memory[0], memory[1], memory[2] = curvature * sound, drift, max(decrease, FADE * memory[2])
     return slope / curvature if sound else 0.0
 
 
@@ -89,13 +90,13 @@ def steps(
     vectors: Any,
     scratch: Any,
 ) -> float:
-    """Step on each block of `order`, and return twice the objective's fall."""
+    """Step on each block of `order`, and return twice the objective's decrease."""
     row_scale, column_scale, low_rank, metric = system
-    indices, bounds, gains = blocks
-    state, delta, seen, direction, memory = vectors
+    indices, bounds, scales = blocks
+    state, delta, last_descent, direction, memory = vectors
     p, w, where, values = scratch
     rows, tail = len(row_scale), len(row_scale) + len(column_scale)
-    fall = 0.0
+    decrease = 0.0
     for number in order:
         first = bounds[number]
         block = indices[first : bounds[number + 1]]
@@ -103,12 +104,12 @@ def steps(
         slope = 0.0
         for s in range(len(block)):
             j = int(block[s])
-            gradient = column_scale[j] * w[s] + state[rows + j]
+            descent = column_scale[j] * w[s] + state[rows + j]
             for h in range(low_rank.shape[1]):
-                gradient += low_rank[j, h] * state[tail + h]
-            seen[j] = gradient
-            p[rows + j] = move = gains[first + s] * gradient
-            slope += move * gradient
+                descent += low_rank[j, h] * state[tail + h]
+            last_descent[j] = descent
+            p[rows + j] = move = scales[first + s] * descent
+            slope += move * descent
             for h in range(low_rank.shape[1]):
                 p[tail + h] += low_rank[j, h] * move
             w[s] = column_scale[j] * move
@@ -129,7 +130,7 @@ def steps(
                     delta[i - rows] += length * p[i]
                 state[i] -= length * metric[i] * p[i]
                 p[i] = 0.0
-            fall += length * slope
+            decrease += length * slope
             continue
 
         tau, curvature = 0.0, 0.0
@@ -149,5 +150,5 @@ def steps(
         middle = direction[rows:tail]
         for i in range(len(middle)):
             delta[i] += length * middle[i]
-        fall += length * slope
-    return fall
+        decrease += length * slope
+    return decrease

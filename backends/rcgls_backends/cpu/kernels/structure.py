@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import entry, kernel, prefetch, span
 
 SOUND, REPEATED, OUT_OF_RANGE = 0, 1, 2
@@ -58,15 +58,8 @@ def place(store: Any, first: int, last: int, cursors: Host, data: Host, indices:
 
 
 @kernel
-def merge(
-    store: Any,
-    first: int,
-    last: int,
-    places: Host,
-    shared: int,
-    data: Host,
-    indices: Host,
-    norms: Host,
+def compact(
+    store: Any, first: int, last: int, places: Host, shared: int, data: Host, indices: Host
 ) -> None:
     """Copy these lines, moving each index to its place, or if that is `shared`, to the line's own.
 
@@ -81,6 +74,5 @@ def merge(
             if places[i] == shared:
                 total, lone = total + value * value, p
                 indices[p], data[p] = shared + j, 0.0
-        norms[j] = total**0.5
         if lone < stop:
-            data[lone] = norms[j]
+            data[lone] = total**0.5

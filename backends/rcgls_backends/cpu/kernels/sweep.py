@@ -2,9 +2,10 @@
 
 Both kernels minimise exactly over each coordinate of `order` in turn, which may repeat.
 
-- `system` is ``(column_scale, gains, alpha, low_rank, signs)``; an empty scale means ones.
-- `state` is ``(offset, delta, seen, low, fall)``. The offset is only read. Delta gathers the
-  move, seen keeps the last negative gradient, and fall gathers twice the objective's fall.
+- `system` is ``(column_scale, diagonal, low_rank, signs)``; an empty scale means ones.
+- `state` is ``(offset, delta, last_descent, low, decrease, alpha, lower)``. The offset and each
+  lane's alpha are only read. Delta gathers the move, which stays above `lower` unless that is
+  empty, and `decrease` gathers twice the objective's.
 - `residual` is already multiplied by the row scale, whose squares are `weights` (or None).
 """
 
@@ -14,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import inline, kernel, prefetch, span, warm
-from .lanes import fma, load, save, zero
+from .lanes import fma, load, maximum, reciprocal, save, zero
 from .sparse import PIECE, piece_add, piece_dot, pieces
 
 
@@ -26,19 +27,25 @@ def _visit(j: int, product: Any, system: Any, state: Any, like: Any) -> Any:
 
     Return the multiple of the line to add to the residual.
     """
-    scale, gains, alpha, low_rank, signs = system
-    offset, delta, seen, low, fall = state
+    scale, diagonal, low_rank, signs = system
+    offset, delta, last_descent, low, decrease, alphas, lower = state
     factor, moved = scale[j] if len(scale) else 1.0, load(delta, j, like)
-    gradient = fma(factor, product, fma(-alpha, moved, load(offset, j, like)))
+    alpha, nothing = load(alphas, 0, like), zero(like)
+    descent = fma(factor, product, fma(alpha, fma(-1.0, moved, nothing), load(offset, j, like)))
     for h in range(len(signs)):
-        gradient = fma(low_rank[j, h], load(low, h, like), gradient)
-    step = fma(gains[j], gradient, zero(like))
-    save(seen, j, gradient)
-    save(delta, j, fma(1.0, step, moved))
-    save(fall, 0, fma(step, gradient, load(fall, 0, like)))
+        descent = fma(low_rank[j, h], load(low, h, like), descent)
+    step = fma(reciprocal(fma(1.0, alpha, diagonal[j])), descent, nothing)
+    new = fma(1.0, step, moved)
+    if len(lower):
+        new = maximum(new, load(lower, j, like))
+        step = fma(-1.0, moved, new)
+        descent = fma(step, fma(1.0, alpha, diagonal[j]), nothing)
+    save(last_descent, j, descent)
+    save(delta, j, new)
+    save(decrease, 0, fma(step, descent, load(decrease, 0, like)))
     for h in range(len(signs)):
         save(low, h, fma(signs[h] * low_rank[j, h], step, load(low, h, like)))
-    return fma(-factor, step, zero(like))
+    return fma(-factor, step, nothing)
 
 
 @kernel

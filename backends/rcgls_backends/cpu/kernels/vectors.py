@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...protocol import Host
+from ...interface.arrays import Host
 from .base import inline, kernel
 
 

@@ -6,14 +6,36 @@
 
 typedef long long i64;
 
+// The grid's second dimension takes the targets, of which there may be more than it can hold.
+#define EACH_TARGET(t) for (i64 t = blockIdx.y; t < k; t += gridDim.y)
+#define EACH(i, count) for (i64 i = thread_number(); i < (count); i += thread_count())
+
 __device__ inline i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 __device__ inline i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
 __device__ inline int lane() { return threadIdx.x % 32; }
 
-// Add the sum of a warp's values to *target.
-__device__ inline void warp_add(double* target, double value) {
+__device__ inline double ratio(double top, double bottom) {
+    return bottom > 0.0 ? top / bottom : 0.0;
+}
+
+// CuPy compiles with -ftz=true, under which a plain conversion reads a subnormal float as zero.
+__device__ inline double widen(double x) { return x; }
+__device__ inline double widen(float x) {
+    double wide;
+    asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(x));
+    return wide;
+}
+
+// The sum of a warp's values, in its first lane.
+__device__ inline double warp_sum(double value) {
     for (int offset = 16; offset > 0; offset /= 2) {
         value += __shfl_down_sync(0xffffffffu, value, offset);
     }
+    return value;
+}
+
+// Add the sum of a warp's values to *target.
+__device__ inline void warp_add(double* target, double value) {
+    value = warp_sum(value);
     if (lane() == 0) atomicAdd(target, value);
 }

@@ -1,38 +1,22 @@
-// Compressed lines, cut into pieces of at most 32 * DEPTH entries so that a huge line
-// spreads over many warps. A piece is three numbers: slot, begin, end. One warp takes one.
-// `scale[i * step]` weighs place i, so a step of 0 gives every place the same weight.
-
-#define DEPTH 8
+// Products with compressed lines, and changes of their layout.
 
 // With ADD, out[i] += value * scale[i] * x[slot]. Otherwise out[slot] += value * scale[i] * x[i].
-// With `square`, each value is squared first.
-template <typename T, typename I, bool ADD>
+// With `square`, each value is squared first. With ONE there is one target.
+template <typename T, typename I, bool ADD, bool ONE>
 __global__ void sparse_product(const T* data, const I* indices, const i64* pieces, i64 first,
                                i64 count, const double* scale, i64 step, i64 square,
-                               const double* x, i64 k, double* out) {
-    for (i64 n = thread_number() / 32; n < count; n += thread_count() / 32) {
-        const i64* piece = pieces + 3 * (first + n);
-        const i64 slot = piece[0], begin = piece[1] + lane(), end = piece[2];
-        double value[DEPTH];
-        i64 place[DEPTH];
-#pragma unroll
-        for (int e = 0; e < DEPTH; e++) {
-            if (begin + 32 * e < end) {
-                const double stored = data[begin + 32 * e];
-                place[e] = indices[begin + 32 * e];
-                value[e] = (square ? stored * stored : stored) * scale[place[e] * step];
-            }
-        }
+                               const double* x, i64 targets, double* out) {
+    const i64 k = ONE ? 1 : targets;
+    EACH_PIECE(n, count) {
+        const Piece piece(data, indices, pieces + 3 * (first + n), scale, step, square);
         for (i64 t = 0; t < k; t++) {
             double total = 0.0;
-#pragma unroll
-            for (int e = 0; e < DEPTH; e++) {
-                if (begin + 32 * e < end) {
-                    if (ADD) atomicAdd(out + place[e] * k + t, value[e] * x[slot * k + t]);
-                    else total += value[e] * x[place[e] * k + t];
-                }
+            EACH_ENTRY(e, piece) {
+                const i64 at = piece.place[e] * k + t;
+                if (ADD) atomicAdd(out + at, piece.value[e] * x[piece.slot * k + t]);
+                else total += piece.value[e] * x[at];
             }
-            if (!ADD) warp_add(out + slot * k + t, total);
+            if (!ADD) warp_add(out + piece.slot * k + t, total);
         }
     }
 }
@@ -41,7 +25,7 @@ __global__ void sparse_product(const T* data, const I* indices, const i64* piece
 template <typename T, typename I>
 __global__ void sparse_expand(const T* data, const I* indices, const i64* pieces, i64 count,
                               i64 length, T* out) {
-    for (i64 n = thread_number() / 32; n < count; n += thread_count() / 32) {
+    EACH_PIECE(n, count) {
         const i64* piece = pieces + 3 * n;
         for (i64 p = piece[1] + lane(); p < piece[2]; p += 32) {
             out[piece[0] * length + indices[p]] = data[p];
@@ -53,12 +37,32 @@ __global__ void sparse_expand(const T* data, const I* indices, const i64* pieces
 template <typename T, typename I>
 __global__ void sparse_place(const T* data, const I* indices, const i64* pieces, i64 count,
                              unsigned long long* cursors, T* new_data, I* new_indices) {
-    for (i64 n = thread_number() / 32; n < count; n += thread_count() / 32) {
+    EACH_PIECE(n, count) {
         const i64* piece = pieces + 3 * n;
         for (i64 p = piece[1] + lane(); p < piece[2]; p += 32) {
             const unsigned long long position = atomicAdd(cursors + indices[p], 1ull);
             new_data[position] = data[p];
             new_indices[position] = (I)piece[0];
+        }
+    }
+}
+
+// Add each line's outer product, weighted by scale[line * step], to the upper triangle of out.
+template <typename T, typename I>
+__global__ void sparse_outer(const T* data, const I* indices, const i64* pieces, i64 count,
+                             const i64* indptr, const double* scale, i64 step, i64 length,
+                             double* out) {
+    EACH_PIECE(n, count) {
+        const i64* piece = pieces + 3 * n;
+        const i64 line = piece[0];
+        for (i64 p = piece[1] + lane(); p < piece[2]; p += 32) {
+            const i64 row = indices[p];
+            const double value = widen(data[p]) * scale[line * step];
+            for (i64 q = indptr[line]; q < indptr[line + 1]; q++) {
+                if (indices[q] >= row) {
+                    atomicAdd(out + row * length + indices[q], value * widen(data[q]));
+                }
+            }
         }
     }
 }

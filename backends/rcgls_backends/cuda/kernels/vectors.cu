@@ -1,36 +1,56 @@
-// Products and updates with up to BATCH long vectors in one pass. blockIdx.y is the target.
+// Products and updates with up to BATCH long vectors in one launch.
 
 #define BATCH 8
-#define VECTORS const double* x0, const double* x1, const double* x2, const double* x3, \
-                const double* x4, const double* x5, const double* x6, const double* x7
+#define EIGHT(F) F(0), F(1), F(2), F(3), F(4), F(5), F(6), F(7)
+#define PAIR(h) const double* x##h, const double* y##h, i64 length##h
+#define VECTOR(h) const double* x##h
+#define X(h) x##h
+#define Y(h) y##h
+#define LENGTH(h) length##h
 
-// out[h] += the product of vector h with y.
-__global__ void vector_dots(VECTORS, i64 count, const double* y, i64 length, i64 k, double* out) {
-    const double* xs[BATCH] = {x0, x1, x2, x3, x4, x5, x6, x7};
-    double totals[BATCH] = {};
-    for (i64 i = thread_number(); i < length; i += thread_count()) {
-        const i64 at = i * k + blockIdx.y;
+// out[h] += the product of pair h. A pair that is not wanted has no length.
+__global__ void vector_dots(EIGHT(PAIR), i64 k, double* out) {
+    const double *xs[BATCH] = {EIGHT(X)}, *ys[BATCH] = {EIGHT(Y)};
+    const i64 lengths[BATCH] = {EIGHT(LENGTH)};
+    EACH_TARGET(t) {
 #pragma unroll
         for (int h = 0; h < BATCH; h++) {
-            if (h < count) totals[h] += xs[h][at] * y[at];
+            if (thread_number() - lane() >= lengths[h]) continue;
+            double total = 0.0;
+            EACH(i, lengths[h]) total += xs[h][i * k + t] * ys[h][i * k + t];
+            warp_add(out + h * k + t, total);
         }
     }
+}
+
+// The same for many targets: neighbouring threads take neighbouring targets, and a span of rows.
+__global__ void vector_wide_dots(EIGHT(PAIR), i64 k, i64 spans, double* out) {
+    const double *xs[BATCH] = {EIGHT(X)}, *ys[BATCH] = {EIGHT(Y)};
+    const i64 lengths[BATCH] = {EIGHT(LENGTH)};
+    EACH(task, spans * k) {
+        const i64 t = task % k, first = task / k;
 #pragma unroll
-    for (int h = 0; h < BATCH; h++) {
-        if (h < count) warp_add(out + h * k + blockIdx.y, totals[h]);
+        for (int h = 0; h < BATCH; h++) {
+            if (first >= lengths[h]) continue;
+            double total = 0.0;
+            for (i64 i = first; i < lengths[h]; i += spans) {
+                total += xs[h][i * k + t] * ys[h][i * k + t];
+            }
+            atomicAdd(out + h * k + t, total);
+        }
     }
 }
 
 // y -= the sum of amounts[h] times vector h.
-__global__ void vector_subtract(VECTORS, i64 count, double* y, i64 length, i64 k,
+__global__ void vector_subtract(EIGHT(VECTOR), i64 count, double* y, i64 length, i64 k,
                                 const double* amounts) {
-    const double* xs[BATCH] = {x0, x1, x2, x3, x4, x5, x6, x7};
-    for (i64 i = thread_number(); i < length; i += thread_count()) {
-        const i64 at = i * k + blockIdx.y;
+    const double* xs[BATCH] = {EIGHT(X)};
+    EACH(at, length * k) {
+        const i64 t = k == 1 ? 0 : at % k;
         double value = y[at];
 #pragma unroll
         for (int h = 0; h < BATCH; h++) {
-            if (h < count) value -= amounts[h * k + blockIdx.y] * xs[h][at];
+            if (h < count) value -= amounts[h * k + t] * xs[h][at];
         }
         y[at] = value;
     }

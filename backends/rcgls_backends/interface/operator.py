@@ -1,0 +1,169 @@
+"""A matrix is a shape and two products. All else is a capability, which it may or may not have."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from .arrays import ROUNDOFF, Array, Host
+from .space import Space
+from .steps import Quadratic, Stepper, Sweeper
+
+
+class Rates(NamedTuple):
+    """What the planner may know about a backend's speed."""
+
+    #: Float64 matrix-multiply flops that take as long as one entry takes in an epoch.
+    flops_per_entry: float
+    #: The block size that fills the hardware; 1 where single coordinates are compiled.
+    block_size: int
+    #: Whether a sweep over the columns costs little more than a pass.
+    sweeps: bool = True
+    #: Float32's rate of matrix multiplication over float64's.
+    single_speedup: float = 2.0
+    #: The entries that could be read in the time that an iteration's calls take.
+    overhead: float = 3e5
+    #: The number of row partitions on a cluster, and 0 elsewhere.
+    partitions: int = 0
+
+
+class Operator(ABC):
+    """A real matrix M, which is only ever read."""
+
+    name: str
+    space: Space
+    shape: tuple[int, int]
+    #: The float type in which answers are returned.
+    dtype: Any
+    #: The numbers that a product reads.
+    entries: int
+    rates: Rates
+    #: The relative error of one operation inside a product.
+    roundoff = ROUNDOFF
+    #: Whether columns can be read one at a time at full speed, with no re-ordered copy.
+    by_columns = False
+    #: Whether neighbouring columns make much quicker blocks than scattered ones.
+    contiguous_blocks = False
+    #: False if its entries are computed whenever they are needed.
+    is_stored = True
+
+    @property
+    @abstractmethod
+    def T(self) -> Operator:
+        """The transpose, sharing this matrix's storage."""
+
+    @abstractmethod
+    def matmul(self, v: Array) -> Array:
+        """Return ``M @ v`` as a new array."""
+
+    @property
+    def terms(self) -> int:
+        """The most terms in any sum of `matmul`, which bounds its rounding error."""
+        return self.shape[1]
+
+    def close(self) -> None:  # noqa: B027
+        """Release what a solve holds outside this process."""
+
+
+@runtime_checkable
+class Columns(Protocol):
+    def columns(self, indices: Host) -> Operator:
+        """Return the matrix of those columns."""
+
+    def column_squares(self, weights: Array | None) -> Array:
+        """Return ``sum_i weights[i] * M[i, j]**2`` for each column j."""
+
+
+@runtime_checkable
+class Rows(Protocol):
+    def dense_rows(self, span: slice) -> Array:
+        """Return those rows as a dense array of any real type, which may be a view."""
+
+
+@runtime_checkable
+class Sparse(Protocol):
+    def row_lengths(self) -> Host:
+        """Return the number of entries in each row."""
+
+    def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the entries' rows, columns and float64 values, a bounded number at a time."""
+
+    def to_scipy(self) -> Any:
+        """Return a float64 SciPy matrix, which may share this one's storage."""
+
+
+@runtime_checkable
+class SparseGram(Protocol):
+    def gram_flops(self) -> float:
+        """Return the cost of `sparse_gram`, in dense float64 flops."""
+
+    def sparse_gram(self, weights: Array | None) -> Array:
+        """Return the upper triangle of ``Mᵀ diag(weights) M``, from the nonzeros alone."""
+
+
+@runtime_checkable
+class Submatrices(Protocol):
+    def submatrix(self, indices: Host) -> Array:
+        """Return the dense block of those rows and the same columns."""
+
+
+@runtime_checkable
+class AccurateProduct(Protocol):
+    def accurate_matmul(self, v: Array) -> Array:
+        """Return ``M @ v`` to the standard of `summation.accurate_matmul`."""
+
+
+@runtime_checkable
+class CountSketch(Protocol):
+    def count_sketch(self, buckets: Host, weights: Host, size: int) -> Operator:
+        """Add each weighted row to its bucket, in float32."""
+
+
+@runtime_checkable
+class SinglePrecision(Protocol):
+    def single(self, keep_rows: bool) -> Operator:
+        """Return a matrix that is quicker to sweep, with the same Gram matrix to float32's
+        accuracy, or else this one. Unless `keep_rows`, its rows may be others."""
+
+
+@runtime_checkable
+class FusedRows(Protocol):
+    def adjusted_rows(
+        self, span: slice, down: tuple[Host, Host], across: tuple[Host, Host], dtype: Any
+    ) -> Array:
+        """Return rows less an outer product, then scaled; each pair is a shift and a scale."""
+
+
+@runtime_checkable
+class FusedNormal(Protocol):
+    def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Array, Array]:
+        """Return ``r = t - scale * (M @ z)`` and ``Mᵀ(scale * r)``, in one read if possible."""
+
+
+@runtime_checkable
+class FusedSteps(Protocol):
+    def stepper(self, quadratic: Quadratic, alpha: float, momentum: bool) -> Stepper:
+        """Return the paper's steps on blocks of this matrix's columns."""
+
+
+@runtime_checkable
+class LazySteps(Protocol):
+    def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:
+        """Return the paper's Algorithm 2, whose cost follows each block's nonzeros."""
+
+
+@runtime_checkable
+class FusedSweeps(Protocol):
+    def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
+        """Return a sweep: one step on each block of a fixed partition, in shuffled order."""
+
+
+def columns_of(matrix: Operator) -> Columns:
+    """Return a matrix whose columns can be read, or say what to do instead."""
+    if not isinstance(matrix, Columns):
+        raise ValueError(
+            "This method reads A's columns, which a linear operator does not offer; "
+            "use method='auto', 'cgls' or 'whitened', or pass A as a matrix."
+        )
+    return matrix

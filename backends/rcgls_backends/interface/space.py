@@ -1,0 +1,163 @@
+"""Vectors and small dense factors in one array library, on one device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .arrays import Array, Host, to_host
+
+_Formula = TypeVar("_Formula", bound=Callable[..., Any])
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
+Pair = tuple[Array, Array]
+
+
+class Inverse(NamedTuple):
+    """Products with S and Sᵀ, where S is the inverse of an upper triangular matrix."""
+
+    times: Callable[[Array], Array]
+    transposed_times: Callable[[Array], Array]
+    #: S itself, where it is at hand.
+    matrix: Array | None = None
+
+
+class Space:
+    """Where a matrix's vectors live. Each method is the reference for a backend's fused one."""
+
+    def __init__(self, xp: Any, device: Any) -> None:
+        self.xp, self.device = xp, device
+        self.dtype = xp.float64
+
+    def active(self) -> AbstractContextManager[object]:
+        """Return the context inside which a solve runs."""
+        return nullcontext()
+
+    def quiet(self) -> AbstractContextManager[object]:
+        """Return the context for dense algebra that is small beside a pass over the matrix."""
+        return nullcontext()
+
+    def fuse(self, formula: _Formula) -> _Formula:
+        """Prepare ``formula(xp, ...)``, which is elementwise, to run as one operation."""
+        return formula
+
+    def map(self, task: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
+        """Run independent tasks of array operations, side by side where that helps."""
+        return [task(item) for item in items]
+
+    def asarray(self, host: Any, dtype: Any = None) -> Array:
+        """Copy host numbers to the device, as float64 unless `dtype` says otherwise."""
+        dtype = self.dtype if dtype is None else dtype
+        values = np.array(host, np.float32 if dtype == self.xp.float32 else float, order="C")
+        array: Array = self.xp.asarray(values, dtype=dtype, device=self.device)
+        return array
+
+    def holds(self, x: Any) -> bool:
+        """Tell whether an array is of this library and on this device."""
+        here: Any = self.zeros(0)
+        return isinstance(x, type(here)) and x.device == here.device
+
+    def to_host(self, x: Array) -> Host:
+        """Return x as a NumPy array. On a device, this waits."""
+        return to_host(x)
+
+    def zeros(self, *shape: int) -> Array:
+        array: Array = self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+        return array
+
+    def eye(self, order: int) -> Array:
+        array: Array = self.xp.eye(order, dtype=self.dtype, device=self.device)
+        return array
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        array: Array = self.xp.astype(x, dtype, copy=False)
+        return array
+
+    def take(self, x: Array, indices: Host, axis: int = 0) -> Array:
+        """Gather along an axis, by indices held on the host."""
+        array: Array = self.xp.take(x, self.xp.asarray(indices, device=self.device), axis=axis)
+        return array
+
+    def spread(self, x: Array, indices: Host, size: int) -> Array:
+        """Return `size` rows of zeros with x's rows placed at `indices`."""
+        # The array API has no scatter, so gather from x with a zero row appended.
+        source = np.full(size, len(indices))
+        source[indices] = np.arange(len(indices))
+        return self.take(self.xp.concat([x, self.zeros(1, x.shape[1])]), source)
+
+    def ratio(self, top: Array, bottom: Array) -> Array:
+        """Return ``top / bottom``, and 0 where bottom is not positive."""
+        return ratio(self.xp, top, bottom)
+
+    def dot(self, x: Array, y: Array) -> Array:
+        """Return the product of each column of x with the same column of y."""
+        total: Array = self.xp.sum(x * y, axis=0)
+        return total
+
+    def dots(self, pairs: Sequence[Pair]) -> Array:
+        """Return `dot` of each pair, one row each. Pairs may differ in length."""
+        table: Array = self.xp.stack([self.dot(x, y) for x, y in pairs])
+        return table
+
+    def weigh(self, basis: Array, y: Array) -> Array:
+        """Return ``basisᵀ y`` for a basis of a few columns."""
+        return basis.T @ y
+
+    def remove(self, y: Array, basis: Array, amounts: Array) -> Array:
+        """Return ``y - basis @ amounts`` for a basis of a few columns. It may overwrite y."""
+        return y - basis @ amounts
+
+    def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
+        """Return ``y - sum(amounts[i] * xs[i])``. It may overwrite y."""
+        for i, x in enumerate(xs):
+            y = y - amounts[i, :] * x
+        return y
+
+    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
+        """Return the sum of ``XᵀX`` over blocks X. Only its upper triangle is defined."""
+        first = block(spans[0])
+        total = first.T @ first
+        for rows in map(block, spans[1:]):
+            total += rows.T @ rows
+        return total
+
+    def symmetric(self, gram: Array, shift: Array | float = 0.0) -> Array:
+        """Return the whole of ``gram + diag(shift)`` from gram's upper triangle."""
+        xp = self.xp
+        identity = xp.eye(gram.shape[0], dtype=gram.dtype, device=self.device)
+        whole: Array = xp.triu(gram) + xp.triu(gram, k=1).T + identity * shift
+        return whole
+
+    def cholesky(self, gram: Array, shift: Array) -> Array | None:
+        """Return an R whose upper triangle factors ``gram + diag(shift)``, or None if none does."""
+        xp = self.xp
+        try:
+            lower = xp.linalg.cholesky(self.symmetric(gram, self.cast(shift, gram.dtype)))
+        except (ValueError, RuntimeError):  # The standard leaves the class of this error open.
+            return None
+        return lower.T if bool(xp.all(xp.isfinite(xp.linalg.diagonal(lower)))) else None
+
+    def eigh(self, gram: Array) -> Pair:
+        """Return the rising eigenvalues and the eigenvectors, from gram's upper triangle."""
+        values, vectors = self.xp.linalg.eigh(self.symmetric(gram))
+        return values, vectors
+
+    def triangle(self, blocks: Sequence[Array]) -> Array:
+        """Return R, of a QR factorisation of the blocks stacked."""
+        upper: Array = self.xp.linalg.qr(self.xp.concat(list(blocks)))[1]
+        return upper
+
+    def invert(self, upper: Array) -> Inverse:
+        """Prepare products, in its own float type, with the inverse of an upper triangle."""
+        inverse = self.xp.linalg.inv(self.xp.triu(upper))
+        return Inverse(lambda v: inverse @ v, lambda v: inverse.T @ v, inverse)
+
+
+def ratio(xp: Any, top: Array, bottom: Array) -> Array:
+    """`Space.ratio`, for use inside a formula."""
+    valid = bottom > 0
+    quotient: Array = xp.where(valid, top / xp.where(valid, bottom, 1.0), 0.0)
+    return quotient

@@ -1,0 +1,172 @@
+"""Many targets on a dense matrix: factor once, multiply in the data's own precision, check by
+sampling, and leave to the general solver only the targets that miss.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import SINGLE_ROUNDOFF, Array, Host, scaled, spans
+
+from .._preconditioners import cholesky
+from .._preconditioners.base import Preconditioner
+from .._preconditioners.spectral import Eigen, Spectral, eigen
+from .._problems.design import Design
+from .._problems.least_squares import GramSide
+from .._problems.targets import Targets
+from .._result import Status
+from .._stopping.criterion import relative_bound
+from .._stopping.sampled import Sample, sample_size, samples
+from .answers import Answer, Part
+
+#: From this many targets on, sampling their errors is cheaper than computing each one's descent.
+MANY = 64
+#: The most targets in a batch, and the most entries in a block of them.
+_BATCH, _BLOCK_ENTRIES = 2048, 1 << 21
+
+
+class ManyTargets:
+    """One factor, in float32 if `single`, for some answers' alphas."""
+
+    def __init__(self, design: Design, side: GramSide, targets: Targets, single: bool, tol: float):
+        self.design, self.side, self.targets, self.single, self.tol = (
+            design,
+            side,
+            targets,
+            single,
+            tol,
+        )
+        self.space = side.space
+        self.dtype = self.space.xp.float32 if single else self.space.dtype
+        self.name = ""
+
+    def solve(
+        self, answers: list[Answer], rng: np.random.Generator
+    ) -> Iterator[tuple[Answer, Part]]:
+        """Yield the targets that meet `tol`, a batch at a time."""
+        side, alphas = self.side, self.design.alpha_unit * np.array([a.alpha for a in answers])
+        s = sample_size(side.size)
+        M = self._factor(np.repeat(alphas, s), rng)
+        if M is None:
+            return
+        self.name = M.name
+        families: dict[bytes, list[tuple[Answer, Preconditioner, Sample]]] = {}
+        for i, sample in enumerate(samples(side, M, alphas, s, self.tol, rng)):
+            if sample.ratio > 0 and sample.accuracy < self.tol / 3:
+                member = answers[i], M.keep(np.array([i * s])), sample
+                families.setdefault(answers[i].pending.tobytes(), []).append(member)
+        # The alphas of a path have the same targets, and share their product with A.
+        for family in families.values():
+            pending = family[0][0].pending
+            batches = -(
+                -len(pending)
+                // max(MANY, min(_BATCH, 2**26 // max(side.matrix.shape[side.name == "primal"], 1)))
+            )
+            for span in spans(len(pending), -(-len(pending) // batches)):
+                yield from self._batch(pending[span], family)
+
+    def _factor(self, alphas: Host, rng: np.random.Generator) -> Preconditioner | None:
+        side = self.side
+        known = side.has(eigen, False)
+        if known or alphas.min() < alphas.max():
+            values, vectors = side.memo(eigen, self.single and not known)
+            return Spectral(side, Eigen(values, self.space.cast(vectors, self.dtype)), alphas)
+        if not self.single:
+            return cholesky.cholesky(side, alphas, self.tol, rng)
+        return cholesky.unshifted_single(side, float(alphas[0]))
+
+    def _batch(
+        self, columns: Host, family: list[tuple[Answer, Preconditioner, Sample]]
+    ) -> Iterator[tuple[Answer, Part]]:
+        space, design, s = self.space, self.design, family[0][2].U.shape[1]
+        functionals = [scaled(design.scale, sample.U) for *_, sample in family]
+        shares = [] if design.shares is None else [design.shares]
+        rhs, sums, squares = self._read(columns, space.xp.concat([*functionals, *shares], axis=1))
+        means = sums[-1:, :] if shares else space.zeros(1, len(columns))
+        raw_squares, centred_squares = space.to_host(squares)
+        for i, (answer, M, sample) in enumerate(family):
+            z = M.apply(rhs)
+            x = self._image(z) if self.side.name == "dual" else z
+            wide = space.cast(x, space.dtype)
+            gap = sums[i * s : (i + 1) * s, :] - sample.Q.T @ wide
+            table = space.to_host(space.dots([(gap, gap), (wide, wide)]))
+            gap_norm, norm = np.sqrt(table)
+            error = sample.error(gap_norm, np.sqrt(raw_squares), norm)
+            bound = relative_bound(
+                error + SINGLE_ROUNDOFF * norm * (x.dtype != design.matrix.dtype), norm
+            )
+            # Squares that overflow or vanish say nothing.
+            met = np.flatnonzero((bound <= self.tol) & (norm > 1e-30) & (norm < 1e30))
+            if not len(met):
+                continue
+            misfit = self._misfit(answer.alpha, rhs, z, centred_squares, table[1])
+            arrays = space.cast(x, design.matrix.dtype), design.intercept(means, wide)
+            x, intercept = (
+                v if len(met) == len(columns) else space.take(v, met, axis=1) for v in arrays
+            )
+            status = np.full(len(met), Status.ESTIMATED)
+            yield answer, Part(columns[met], x, intercept, misfit[met], bound[met], status)
+
+    def _read(self, columns: Host, functionals: Array) -> tuple[Array, Array, Array]:
+        """Pass once over some targets. Return the right-hand sides, their float64 products with
+        the functionals, and their weighted sums of squares before and after centring.
+        """
+        space, design, primal = self.space, self.design, self.design.sides["primal"]
+        height = max(64, min(_BLOCK_ENTRIES // max(len(columns), primal.size), primal.rows // 4))
+        sums, squares = (
+            space.zeros(functionals.shape[1], len(columns)),
+            space.zeros(1, len(columns)),
+        )
+        parts: list[Array] = []
+        shift = self._rough_means(columns)
+        for span in spans(primal.rows, height):
+            block = self.targets.block(span, columns, self.dtype)
+            exact = self.targets.array.dtype == block.dtype
+            wide = (
+                space.cast(block, space.dtype)
+                if exact
+                else self.targets.block(span, columns, space.dtype)
+            )
+            sums += functionals[span, :].T @ wide
+            wide = scaled(None if design.scale is None else design.scale[span], wide)
+            squares += space.dot(wide, wide)
+            block = block if shift is None else block - shift
+            if design.scale is not None:
+                block = block * space.cast(design.scale[span], self.dtype)[:, None]
+            if self.side is primal:
+                product = primal.B.dense_rows(span, self.dtype).T @ block
+                if parts:
+                    product += parts.pop()
+                block = product
+            parts.append(block)
+        rhs = parts[0] if len(parts) == 1 else space.xp.concat(parts)
+        mass = 0.0 if design.shares is None else float(space.xp.sum(primal.B.view.shift[0] ** 2))  # type: ignore[index]
+        return rhs, sums, space.xp.concat([squares, squares - mass * sums[-1:, :] ** 2])
+
+    def _rough_means(self, columns: Host) -> Array | None:
+        """Return the means of some rows. A centred A ignores any shift, but rounding does not."""
+        if self.design.shares is None:
+            return None
+        weights = self.space.to_host(self.design.shares)[:, 0]
+        rows = np.searchsorted(np.cumsum(weights), (np.arange(64) + 0.5) / 64)
+        means: Array = self.space.xp.mean(self.targets.block(rows, columns, self.dtype), axis=0)
+        return means
+
+    def _image(self, z: Array) -> Array:
+        B = self.side.B
+        x: Array = self.space.xp.concat(
+            [B.dense_rows(s, self.dtype) @ z for s in B.view.row_spans()]
+        )
+        return x
+
+    def _misfit(self, alpha: float, rhs: Array, z: Array, b_squares: Host, x_squares: Host) -> Host:
+        space, unit = self.space, self.design.alpha_unit
+        if self.side.name == "dual":  # The residual is alpha z.
+            wide = self.side.balanced(space.cast(z, space.dtype))
+            return np.asarray(alpha * unit**0.5 * np.sqrt(space.to_host(space.dot(wide, wide))))
+        pair: Any = (space.cast(v, space.dtype) for v in (rhs, z))
+        squares = b_squares - space.to_host(space.dot(*pair)) - alpha * unit * x_squares
+        return np.asarray(np.sqrt(np.maximum(squares, 0.0) / unit))

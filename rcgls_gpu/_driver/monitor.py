@@ -1,0 +1,129 @@
+"""What a caller sees of a running solve: the callback, the history and the progress bar."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.space import Space
+
+from .._problems.counted import Work
+from .._result import Record
+from ..methods._base import Method
+
+
+class State:
+    """The callback's argument. `x` is computed only when it is read."""
+
+    def __init__(self, iteration: int, epoch: float, compute: Callable[[], Array]) -> None:
+        self.iteration, self.epoch, self._compute = iteration, epoch, compute
+
+    @cached_property
+    def x(self) -> Array:
+        return self._compute()
+
+
+class Progress:
+    """One bar for a whole job, which runs from 0 to 1. A part of it shows through `part`."""
+
+    def __init__(self, bar: Any = None, start: float = 0.0, width: float = 1.0) -> None:
+        self.bar, self.start, self.width = bar, start, width
+
+    @classmethod
+    def titled(cls, title: str, shown: bool) -> Progress:
+        if not shown:
+            return cls()
+        from tqdm.auto import tqdm
+
+        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        return cls(tqdm(total=1000, desc=title, bar_format=layout, miniters=0))
+
+    def part(self, start: float, width: float) -> Progress:
+        return Progress(self.bar, self.start + self.width * start, self.width * width)
+
+    def show(self, share: float, note: str = "") -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str(note, refresh=False)
+            self.bar.update(max(0, int(1000 * (self.start + self.width * share)) - self.bar.n))
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if self.bar is not None:
+            # A notebook's bar that is not full when it closes turns red.
+            self.bar.n = self.bar.total if kind is None else self.bar.n
+            self.bar.refresh()
+            self.bar.close()
+
+
+class Monitor:
+    """Counts one block of columns' work, across changes of method."""
+
+    def __init__(
+        self,
+        work: Work,
+        since: tuple[float, float],
+        tol: float,
+        progress: Progress,
+        callback: Callable[[Any], Any] | None = None,
+        export: Callable[[Array], Array] = lambda x: x,
+    ) -> None:
+        self.work, self.callback, self.export, self.progress = work, callback, export, progress
+        self._clock, self._epochs_before = since
+        self.iterations = 0
+        #: Epochs of iteration alone, which is what `max_epochs` limits.
+        self.spent = 0.0
+        self.history: list[Record] = []
+        self._retired: list[tuple[Host, Array]] = []
+        self._digits = -math.log10(min(max(tol, 1e-16), 0.1))
+
+    @property
+    def epochs(self) -> float:
+        return self.work.epochs - self._epochs_before
+
+    def advanced(self, steps: int, epochs: float, method: Method, targets: Host) -> bool:
+        """Count some steps, and return whether the callback wants to stop."""
+        self.iterations += steps
+        self.spent += epochs
+        if self.callback is None:
+            return False
+        problem, z, retired, export = method.problem, method.z, list(self._retired), self.export
+
+        def compute() -> Array:
+            return export(in_order(problem.space, [*retired, (targets, problem.solution(z))]))
+
+        wish = self.callback(State(self.iterations, self.epochs, compute))
+        # Only True stops, so that a callback may return whatever it last computed.
+        return wish is True or ("bool" in str(getattr(wish, "dtype", "")) and bool(wish))
+
+    def retire(self, targets: Host, x: Array) -> None:
+        """Keep finished targets, so that the callback still sees every column."""
+        if self.callback is not None:
+            self._retired.append((targets, x))
+
+    def record(self, error: Host, norm: Host) -> None:
+        """Note the worst relative error."""
+        worst = float(np.max(np.where(error == 0, 0.0, error / norm)))
+        worst = math.inf if math.isnan(worst) else worst
+        seconds = time.perf_counter() - self._clock
+        self.history.append(Record(self.iterations, self.epochs, seconds, worst))
+        if self.progress.bar is not None:
+            digits = -math.log10(min(max(worst, 1e-300), 1.0))
+            note = f"error {worst:.1e}, epoch {self.epochs:.0f}"
+            self.progress.show(min(1.0, digits / self._digits), note)
+
+
+def in_order(space: Space, parts: list[tuple[Host, Array]]) -> Array:
+    """Join groups of targets' columns, in the order of the targets' numbers."""
+    numbers = np.concatenate([targets for targets, _ in parts])
+    joined = parts[0][1] if len(parts) == 1 else space.xp.concat([p for _, p in parts], axis=1)
+    return (
+        joined if (np.diff(numbers) > 0).all() else space.take(joined, np.argsort(numbers), axis=1)
+    )

@@ -1,0 +1,148 @@
+"""The table's rows for factorisations. Each returns its route, or None where it does not apply."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from rcgls_backends.interface.operator import CountSketch
+
+from .._preconditioners import cholesky, sparse_factor
+from .._preconditioners.base import Builder
+from .._preconditioners.qr import qr
+from .._preconditioners.spectral import eigen, spectral
+from .._problems.least_squares import GramSide
+from .._problems.side import Side
+from . import costs
+from .route import Route, Situation
+
+#: Steps after a factor that is exact, checks included, and the further ones that a probe takes.
+_EXACT_STEPS, _PROBE_STEPS = 1.5, 8.0
+#: Matrix-multiply flops that take as long as a product in forming and ordering a sparse G.
+_ANALYSIS = 1500.0
+#: The most such products. They bound the memory of G.
+_MOST_PRODUCTS = 1e8
+
+
+def _dense(
+    s: Situation, side: Side, builder: Builder, forming: float, factoring: float, steps: float
+) -> Route | None:
+    if not costs.fits(side):
+        return None
+    cost = costs.factorisation(side, forming, factoring * side.size**3, steps, s.solves, s.targets)
+    why = f"{side.size} unknowns are few enough to factor"
+    return Route("whitened", side, why, cost, builder, is_direct=True)
+
+
+def _forming(side: Side, single: bool = False) -> float:
+    """Return the flops to form G, which are none if that has been done."""
+    if not costs.fits(side) or side.has(cholesky.gram, single):
+        return 0.0
+    flops, sparsely = side.dense_flops()
+    return flops / side.matrix.rates.single_speedup if single and not sparsely else flops
+
+
+def _in_float32(s: Situation) -> bool:
+    # It gives no bound of its own, and has too little range for an alpha that dwarfs A.
+    return not s.needs_spectrum and s.alpha <= 1e9 * s.side.total and s.side.has_columns
+
+
+def double(s: Situation) -> Route | None:
+    return _dense(s, s.side, cholesky.cholesky, _forming(s.side), costs.CHOLESKY, _EXACT_STEPS)
+
+
+def single(s: Situation) -> Route | None:
+    side = s.side
+    converting = float(side.matrix.dtype != side.space.xp.float32)
+    steps = converting + 1.0 + min(s.reduction(side), 15.0) / 5
+    factoring = costs.CHOLESKY / side.matrix.rates.single_speedup
+    route = _dense(s, side, cholesky.single, _forming(side, True), factoring, steps)
+    return replace(route, precision="float32") if route and _in_float32(s) else None
+
+
+def sketched(s: Situation) -> Route | None:
+    side = s.side
+    if not (isinstance(side.matrix, CountSketch) and isinstance(side, GramSide) and _in_float32(s)):
+        return None
+    # A sketch of s rows for m columns leaves √(m / s) of the error at each step, or less.
+    steps, speedup = 1.0 + 1.5 * s.reduction(side), side.matrix.rates.single_speedup
+    forming = cholesky.SKETCH_ROWS * side.size**3 / speedup
+    route = _dense(s, side, cholesky.sketched, forming, costs.CHOLESKY / speedup, steps)
+    return route and replace(route, precision="float32")
+
+
+def eigendecomposition(s: Situation) -> Route | None:
+    side = s.side
+    if not s.mixed:
+        return None
+    forming = (
+        0.0 if side.has(eigen, False) else _forming(side) + costs.EIGENDECOMPOSITION * side.size**3
+    )
+    route = _dense(s, side, spectral, forming, 0.0, _EXACT_STEPS * s.share)
+    return route and replace(route, mixes_alphas=True)
+
+
+def _shiftable(s: Situation) -> Side | None:
+    """Return the primal side, if G may be singular: only there does a shift give the shortest x."""
+    side = s.model.sides["primal"]
+    allowed = s.may_be_singular and s.options.side != "dual" and isinstance(side, GramSide)
+    return side if allowed and side.total else None
+
+
+def shifted(s: Situation) -> Route | None:
+    side = _shiftable(s)
+    steps = 2 * _PROBE_STEPS
+    return side and _dense(s, side, cholesky.shifted, _forming(side), costs.CHOLESKY, steps)
+
+
+def householder(s: Situation) -> Route | None:
+    side = s.side
+    if not isinstance(side, GramSide):
+        return None
+    forming = 6.0 * side.rows * side.size**2 + costs.PIVOTED_QR * side.size**3
+    return _dense(s, side, qr, forming, 6 * costs.CHOLESKY, 2 * _EXACT_STEPS)
+
+
+def _sparse(s: Situation, side: Side | None, builder: Builder, steps: float) -> Route | None:
+    if side is None or not side.is_sparse:
+        return None
+    # SuperLU and LAPACK run on the host, where a GPU's epochs are short.
+    slowdown = 1.0 if side.matrix.name.startswith("cpu") else 50.0
+    steps += _PROBE_STEPS * s.needs_spectrum
+
+    def epochs(flops: float) -> float:
+        rates = side.matrix.rates
+        return slowdown * flops / (130.0 * (side.matrix.entries + rates.overhead))
+
+    def analysed() -> Route | None:
+        found = side.memo(sparse_factor.structure)
+        entries = found.ordering.entries + 2.0 * found.edge.size
+        if 8 * entries > sparse_factor.budget():
+            return None
+        each = epochs(100.0 * entries)
+        factoring = epochs(found.ordering.flops) + each * found.edge.shape[1] / 4
+        return replace(
+            route, cost=factoring / max(1, s.targets / 4) + steps * (1 + each), refine=None
+        )
+
+    def counted() -> Route | None:
+        products = side.memo(sparse_factor.products)
+        known = side.has(sparse_factor.structure)
+        cost = steps + (0.0 if known else epochs(_ANALYSIS * products))
+        return replace(route, cost=cost, refine=analysed) if products <= _MOST_PRODUCTS else None
+
+    # Rows of equal length would take the fewest products.
+    least = side.matrix.entries * (
+        side.matrix.entries / side.rows if isinstance(side, GramSide) else 1
+    )
+    cost = steps + (0.0 if side.has(sparse_factor.structure) else epochs(_ANALYSIS * least))
+    route = Route("whitened", side, "its factor stays sparse", cost, builder, is_direct=True)
+    return replace(route, refine=counted)
+
+
+def sparse(s: Situation) -> Route | None:
+    return _sparse(s, s.side, sparse_factor.sparse_factor, 4.0)
+
+
+def shifted_sparse(s: Situation) -> Route | None:
+    """It goes before `sparse`, since it serves whether or not G is singular."""
+    return _sparse(s, _shiftable(s), sparse_factor.shifted_sparse_factor, 3.9)

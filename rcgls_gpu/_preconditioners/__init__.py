@@ -1,0 +1,1 @@
+"""Approximations M to the Hessian that are easy to invert, and deflation."""

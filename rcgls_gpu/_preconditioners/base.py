@@ -1,0 +1,86 @@
+"""What methods and stopping criteria may ask of a preconditioner."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.space import Pair
+
+from .._problems.side import Side
+
+_PROBES = 4
+
+
+class RowSpace(NamedTuple):
+    """B's row space, where that is not the whole space."""
+
+    #: An orthonormal basis.
+    basis: Array
+    #: Times z, how far rounding errors in the basis may have moved z.
+    sensitivity: Array | None
+
+
+class Preconditioner(ABC):
+    """A symmetric positive definite M near H, for one side and each column's alpha."""
+
+    name: str
+    #: No eigenvalue of M⁻¹H is known to lie below this. From 0.5 up, M is as good as exact.
+    lowest = 0.0
+    #: Whether M is so near H that steps of length 1 are worth trying.
+    nearly_exact = False
+    #: If M is ``G + shift I``, that shift. Iterations from zero then stay in the row space.
+    shift: float | None = None
+    #: Where M⁻¹ is a pseudo-inverse, its range.
+    row_space: RowSpace | None = None
+
+    def __init__(self, side: Side) -> None:
+        self.side, self.space = side, side.space
+
+    @abstractmethod
+    def apply(self, descent: Array) -> Array:
+        """Return ``M⁻¹ descent`` as a new array."""
+
+    def halves(self, descent: Array) -> Pair:
+        """Return two vectors whose product is ``descentᵀ M⁻¹ descent``."""
+        return descent, self.apply(descent)
+
+    def keep(self, targets: Host) -> Self:
+        """Return the preconditioner of these columns alone."""
+        return self
+
+    @cached_property
+    def _probes(self) -> Array:
+        noise = np.random.default_rng(0).standard_normal((self.side.size, _PROBES))
+        return self.space.asarray(noise)
+
+    @cached_property
+    def condition(self) -> Host:
+        """An estimate of ``‖M^-½ D‖_F``: B's condition number once D scales its columns."""
+        scaled = self.space.xp.sqrt(self.side.magnitudes)[:, None] * self._probes
+        return np.sqrt(np.abs(self.space.to_host(self.space.dot(*self.halves(scaled))).mean()))
+
+    @cached_property
+    def inverse_norm(self) -> Host:
+        """A high estimate of ``‖M⁻¹‖``, from three power steps and the most they tend to miss."""
+        space, xp, v = self.space, self.space.xp, self._probes
+        for _ in range(3):
+            v = self.apply(space.ratio(v, xp.sqrt(space.dot(v, v))))
+            peak = xp.max(xp.abs(v))
+            v = space.ratio(v, peak)
+        return np.array(float(peak * xp.sqrt(xp.max(space.dot(v, v)))) * self.side.size**0.2)
+
+
+#: Makes a preconditioner from a side, its columns' alphas, the tolerance and a generator.
+#: It returns None if the factorisation breaks down.
+Builder = Callable[[Side, Host, float, np.random.Generator], Preconditioner | None]
+
+
+def regularising_shift(side: Side, tol: float) -> float:
+    """Return the least shift of a singular G whose rounding errors leave room for `tol`."""
+    return float(np.clip(1e-12 / max(tol, 1e-16), 1e-9, 1e-3)) * side.total / side.size

@@ -1,0 +1,100 @@
+"""Deflation: keep a sweep's steps conjugate to H's dominant eigenvectors.
+
+Those throttle a sweep in two ways. Every large block has a large part along them, which keeps
+its step short. And where they make up much of each column's norm, so that the columns all
+point much the same way, single coordinates take short steps too. With ``UᵀHU = I``, steps on
+``H - HU(HU)ᵀ`` are free of both.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array
+from rcgls_backends.interface.space import Space
+
+from .._problems.side import Side
+
+_FOR_BLOCKS, _ROUNDS = 8, 3
+_FOR_COORDINATES = 12
+#: The most columns in a sample, and the least share of their squares that is worth a pass.
+_SAMPLE, _WORTHWHILE = 256, 0.15
+#: Deflation adds products with a few long vectors to each sweep, so for single coordinates
+#: B must have this many entries for each of its rows and columns.
+_DENSITY = 200
+
+
+class Deflation(NamedTuple):
+    """Deflation vectors U, with their images BU and their products GU or HU."""
+
+    vectors: Array
+    images: Array
+    products: Array
+
+
+def deflation(
+    side: Side, alpha: float, block_size: int, rng: np.random.Generator
+) -> Deflation | None:
+    """Return vectors with ``UᵀHU = I`` for blocks of that size, or None if none would pay."""
+    found = side.once(_iterated if block_size > 1 else _sampled, alpha, rng)
+    if found is None:
+        return None
+    products = found.products + alpha * found.vectors
+    with side.space.quiet():
+        mix = orthonormaliser(side.space, found.vectors.T @ products)
+        return Deflation(found.vectors @ mix, found.images @ mix, products @ mix)
+
+
+def orthonormaliser(space: Space, gram: Array) -> Array:
+    """Return T with ``TᵀGT = I``, but for zero columns where G is all but singular."""
+    xp = space.xp
+    values, vectors = space.eigh(gram)
+    values = xp.where(values > 1e-8 * xp.max(values), values, 0.0)
+    return space.ratio(vectors, xp.sqrt(values)[None, :])
+
+
+def _scaling(side: Side, alpha: float) -> Array:
+    diagonal = side.diagonal[:, None] + alpha
+    return side.space.ratio(side.space.xp.ones_like(diagonal), diagonal**0.5)
+
+
+def _iterated(side: Side, alpha: float, rng: np.random.Generator) -> Deflation | None:
+    """Approach the column-scaled Hessian's top eigenvectors by subspace iteration."""
+    space, count = side.space, min(_FOR_BLOCKS, side.size // 8)
+    if not count:
+        return None
+    scale, basis = _scaling(side, alpha), space.asarray(rng.standard_normal((side.size, count)))
+    for _ in range(_ROUNDS):
+        vectors = scale * space.xp.linalg.qr(basis)[0]
+        images = side.image(vectors)
+        products = side.pull(images)
+        basis = scale * (products + alpha * vectors)
+    return Deflation(vectors, images, products)
+
+
+def _sampled(side: Side, alpha: float, rng: np.random.Generator) -> Deflation | None:
+    """Take the top eigenvectors of a sample of the columns, for one product with B.
+
+    They are poor eigenvectors of H, but their images are near B's top singular vectors,
+    and that is what removes those from the other columns.
+    """
+    space, xp = side.space, side.space.xp
+    if side.matrix.entries < _DENSITY * (side.rows + side.size) or side.matrix.rates.partitions:
+        return None
+    # The sample's Gram matrix then costs a fraction of an epoch.
+    count = min(_SAMPLE, int(3 * side.size**0.5))
+    chosen = np.sort(rng.choice(side.size, count, replace=False))
+    sample, scale = side.B.columns(chosen), space.take(_scaling(side, alpha), chosen)
+    with space.quiet():
+        gram = space.cast(space.symmetric(sample.gram(xp.float32)), space.dtype) * scale * scale.T
+        values, vectors = xp.linalg.eigh(gram)
+    # Each column fits itself, which says nothing of the columns outside the sample.
+    values, own = values[-_FOR_COORDINATES:], xp.mean(xp.linalg.diagonal(gram))
+    removed = xp.sum(space.ratio(xp.where(values > own, values - own, 0.0) ** 2, values))
+    if float(removed) < _WORTHWHILE * count:
+        return None
+    weights = scale * vectors[:, -_FOR_COORDINATES:]
+    images = sample.matmul(weights)
+    return Deflation(space.spread(weights, chosen, side.size), images, side.pull(images))

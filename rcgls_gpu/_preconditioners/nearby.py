@@ -1,0 +1,117 @@
+"""Exact solves on blocks of nearby points, with a pivoted Cholesky factor deflated.
+
+A kernel couples near points strongly and far ones smoothly. The blocks take care of the first
+and the low-rank factor of the second. A few partitions are used in turn, so that no two points
+are always kept apart.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host, spans
+
+from .._problems.positive_definite import GivenSide, IndefiniteError
+from .cholesky import Triangular
+from .deflation import orthonormaliser
+
+_PARTITIONS = 3
+_PIVOTS, _PIVOTS_A_ROUND = 500, 100
+#: Nearness is judged in at most this many of the points' principal directions.
+_DIMENSIONS = 32
+
+
+class PivotedCholesky(NamedTuple):
+    """Deflation vectors ``U = I[:, pivots] @ mix``, with ``UᵀHU = I`` and ``factor = HU``."""
+
+    pivots: Host
+    mix: Array
+    factor: Array
+
+
+class Solver(NamedTuple):
+    """A block of coordinates, and the inverse of the deflated Hessian on it."""
+
+    indices: Host
+    inverse: Triangular
+
+
+def pivoted_cholesky(side: GivenSide, alpha: float, rng: np.random.Generator) -> PivotedCholesky:
+    """Draw pivots in proportion to the diagonal that is left, as Chen, Epperly, Tropp and Webber do."""
+    space, xp, size = side.space, side.space.xp, side.size
+    left = np.maximum(space.to_host(side.diagonal) + alpha, 0.0)
+    # A sparse K cannot afford a factor much larger than itself.
+    wanted = max(1, min(_PIVOTS, size // 8, side.matrix.entries // size))
+    pivots, mix, factor = np.zeros(0, int), space.zeros(0, 0), space.zeros(size, 0)
+    for span in spans(wanted, _PIVOTS_A_ROUND):
+        if not left.any():
+            break
+        new = np.unique(rng.choice(size, span.stop - span.start, p=left / left.sum()))
+        known, count = space.take(factor, new), len(new)
+        columns = side.dense_columns(new) + space.spread(alpha * space.eye(count), new, size)
+        columns = columns - factor @ known.T
+        own = orthonormaliser(space, space.take(columns, new))
+        upper = xp.concat([mix, -(mix @ known.T) @ own], axis=1)
+        mix = xp.concat([upper, xp.concat([space.zeros(count, len(pivots)), own], axis=1)])
+        columns = columns @ own
+        pivots, factor = np.append(pivots, new), xp.concat([factor, columns], axis=1)
+        left = left - space.to_host(space.dot(columns.T, columns.T))
+        left[new] = 0.0
+        left[left < 1e-7 * (side.total / size + alpha)] = 0.0
+    return PivotedCholesky(pivots, mix, factor)
+
+
+def block_solvers(
+    side: GivenSide, alpha: float, deflated: Array, block_size: int, rng: np.random.Generator
+) -> list[list[Solver]]:
+    """Return a few partitions into blocks, each with its factor of ``H - deflated deflatedᵀ``."""
+    space = side.space
+    points = _principal(side, deflated if side.points is None else side.points, rng)
+
+    def solver(indices: Host) -> Solver:
+        block, low_rank = side.submatrix(indices), space.take(deflated, indices)
+        diagonal = space.xp.linalg.diagonal(block) + alpha
+        block = block - low_rank @ low_rank.T
+        for slack in (1e-9, 1e-5):
+            upper = space.cholesky(block, alpha + slack * diagonal)
+            if upper is not None:
+                # Any triangle gives a descent direction, so float32 will do to store it.
+                return Solver(indices, Triangular(side, "", space.cast(upper, space.xp.float32)))
+        raise IndefiniteError("a block of it has no Cholesky factor")
+
+    count = 1 if block_size >= side.size else _PARTITIONS
+    return [list(map(solver, _two_means_tree(points, block_size, rng))) for _ in range(count)]
+
+
+def _principal(side: GivenSide, points: Array, rng: np.random.Generator) -> Host:
+    """Return the points on the host, in about their leading principal directions."""
+    space, xp = side.space, side.space.xp
+    if points.shape[1] > _DIMENSIONS:
+        sample = space.take(points, rng.integers(side.size, size=min(side.size, 2000)))
+        sample = sample - xp.mean(sample, axis=0)
+        basis = space.asarray(rng.standard_normal((points.shape[1], _DIMENSIONS)))
+        for _ in range(2):
+            basis = xp.linalg.qr(sample.T @ (sample @ basis))[0]
+        points = points @ basis
+    return space.to_host(points)
+
+
+def _two_means_tree(points: Host, block_size: int, rng: np.random.Generator) -> list[Host]:
+    """Halve the points along the line between two means, until the parts are small enough."""
+    blocks, waiting = [], [np.arange(len(points))]
+    while waiting:
+        indices = waiting.pop()
+        parts = -(-len(indices) // block_size)
+        if parts == 1:
+            blocks.append(np.sort(indices))
+            continue
+        own = points[indices]
+        cut = len(own) * (parts // 2) // parts
+        line = np.subtract(*own[rng.choice(len(own), 2, replace=False)])
+        for _ in range(2):
+            order = np.argpartition(own @ line, cut)
+            line = own[order[cut:]].mean(axis=0) - own[order[:cut]].mean(axis=0)
+        waiting += [indices[order[:cut]], indices[order[cut:]]]
+    return blocks

@@ -1,0 +1,83 @@
+"""The numerical rank and row space of B, on which the minimum-norm solution depends.
+
+Rank is judged after each column is scaled to unit size, so that a badly scaled matrix is
+not mistaken for a deficient one. The row space is that of the unscaled matrix.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+
+from .._problems.side import Side
+from .base import RowSpace
+
+_EPS = 2 * ROUNDOFF
+
+
+class Reduction(NamedTuple):
+    """``B basis = Q reduced`` for some orthonormal Q, with `reduced` of full column rank."""
+
+    reduced: Array
+    #: None where the basis is the identity.
+    row_space: RowSpace | None = None
+    #: False if rows of very different sizes may have hidden part of the rank.
+    trusted: bool = True
+
+
+def reduce(side: Side) -> Reduction:
+    """Factor B. The array API has no pivoted QR, so the small R visits the host for it."""
+    from scipy.linalg import qr, solve_triangular
+
+    space, size = side.space, side.size
+    triangle = space.to_host(side.B.triangle())
+    leading = triangle.shape[1] - size
+    upper = triangle[leading * (side.name == "primal") :, leading:]
+    norms = np.sqrt(space.to_host(side.magnitudes))
+    norms = np.where(norms > 0, norms, np.maximum(np.abs(upper).max(axis=0, initial=0), 0))
+    norms = np.where(norms > 0, norms, 1.0)
+    cutoff = 4 * _EPS * (size**0.5 + min(side.rows, 10_000) ** 0.5)
+    pivoted, order = qr(np.vstack([upper, np.zeros(size)]) / norms, mode="r", pivoting=True)
+    pivots = np.abs(pivoted.diagonal())
+    rank = int(np.count_nonzero(pivots > cutoff))
+    if rank == size:
+        return Reduction(space.asarray(upper))
+    if rank == 0:
+        return Reduction(space.zeros(1, 0), RowSpace(space.zeros(size, 0), None))
+
+    # Each dependent column is a combination of the independent ones. Coefficients at the
+    # level of rounding errors are zeros, which undoing the scaling would blow up.
+    free, bound = order[:rank], order[rank:]
+    mix = solve_triangular(pivoted[:rank, :rank], pivoted[:rank, rank:])
+    mix[np.abs(mix) < 10 * cutoff] = 0.0
+    units = norms[bound] / norms[free, None]
+    span = np.linalg.qr(np.vstack([np.eye(rank), (mix * units).T]))[0]
+    basis = span[np.argsort(order)]
+
+    rng = np.random.default_rng(0)
+    noise = solve_triangular(pivoted[:rank, :rank], rng.standard_normal(mix.shape))
+    sensitivity = np.zeros((size - rank, size))
+    sensitivity[:, free] = (_EPS * noise * (mix != 0) * units).T
+    null: Host = np.zeros((size, 1))
+    null[bound] = rng.standard_normal((size - rank, 1))
+    null[free] = -mix @ null[bound]
+    trusted = is_null(side, space.asarray(null), space.asarray(1 / norms))
+    reduced = (pivoted[:rank] * norms[order]) @ span
+    row_space = RowSpace(space.asarray(basis), space.asarray(sensitivity))
+    return Reduction(space.asarray(reduced), row_space, trusted)
+
+
+def is_null(side: Side, vector: Array, scale: Array) -> bool:
+    """Tell whether ``B diag(scale)`` annuls a vector in every row, and not just the largest."""
+    space, xp, shift = side.space, side.space.xp, side.B.view.shift
+    image = side.image(scale[:, None] * vector)[:, 0]
+    if not side.has_columns:
+        return bool(xp.sum(image**2) <= _EPS * space.dot(vector, vector)[0])
+    squares = side.B.T.column_squares(scale**2)
+    if shift is not None:
+        u, v = shift[0], scale[:, None] * shift[1]
+        squares = squares + xp.sum(u**2 * space.dot(v, v), axis=1)
+    return bool(xp.all(image**2 <= _EPS * squares * space.dot(vector, vector)))

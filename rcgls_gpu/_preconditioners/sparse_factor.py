@@ -1,0 +1,184 @@
+"""A sparse factorisation of H on the host, by LAPACK for a band and by SuperLU otherwise.
+
+A few dense rows or columns of B would fill the factor, and centring would too. They form a
+dense *border* instead, which is eliminated last. With ``G = S + L diag(signs) Lᵀ``:
+
+    [ S + alpha I       L       ] [z]   [descent]
+    [      Lᵀ      -diag(signs) ] [y] = [   0   ]
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.memory import host_memory
+from rcgls_backends.interface.operator import Sparse
+
+from .._problems.least_squares import GramSide
+from .._problems.side import Side
+from .base import Preconditioner, regularising_shift
+from .ordering import Ordering, best_ordering
+
+#: The most dense rows, and the most dense columns, in the border.
+_BORDER = 128
+Solve = Callable[[Host], Host]
+
+
+def budget() -> float:
+    """Return the most bytes that a factor may take: a quarter of the memory, and 4 GiB at most."""
+    return min(2.0**32, host_memory() / 4)
+
+
+class Structure(NamedTuple):
+    """G, split into a sparse core in its best order and a border."""
+
+    core: Any
+    ordering: Ordering
+    #: The coordinates of the core and of the border.
+    inner: Host
+    outer: Host
+    #: The bordered matrix's last columns: their rows in the core, and the rest.
+    edge: Host
+    corner: Host
+
+
+def _outliers(lengths: Host, size: int) -> Host:
+    """Return the few lines that are far longer than the rest."""
+    long = np.flatnonzero(lengths > max(10 * lengths.mean(), 2 * size**0.5))
+    return long[np.argsort(-lengths[long])[:_BORDER]]
+
+
+def products(side: Side) -> float:
+    """Return the multiplications that forming S takes, which bound its entries."""
+    assert isinstance(side.matrix, Sparse)
+    if not isinstance(side, GramSide):
+        return side.matrix.entries
+    lengths = side.matrix.row_lengths().astype(float)
+    lengths[_outliers(lengths, side.size)] = 0
+    return float(np.einsum("i,i", lengths, lengths))
+
+
+def _split(side: Side) -> tuple[Any, Host, Host]:
+    """Return S, L and the signs."""
+    assert isinstance(side.matrix, Sparse)
+    space, view, B = side.space, side.B.view, side.matrix.to_scipy().tocsr()
+    if view.row_scale is not None or view.column_scale is not None:
+        B = B.copy()
+        if view.row_scale is not None:
+            B.data *= np.repeat(space.to_host(view.row_scale), np.diff(B.indptr))
+        if view.column_scale is not None:
+            B.data *= space.to_host(view.column_scale)[B.indices]
+    if not isinstance(side, GramSide):
+        return B, np.zeros((side.size, 0)), np.zeros(0)
+    low_rank, signs = space.to_host(side.centring[0]), -side.centring[1]
+    dense = _outliers(np.diff(B.indptr), side.size)
+    if len(dense):
+        low_rank, signs = (
+            np.hstack([low_rank, B[dense].T.toarray()]),
+            np.append(signs, dense * 0 + 1),
+        )
+        B = B[np.delete(np.arange(side.rows), dense)]
+    return B.T.tocsr() @ B, low_rank, signs
+
+
+def structure(side: Side) -> Structure:
+    """Analyse G, for `Side.memo`."""
+    from scipy.sparse import eye_array
+
+    S, low_rank, signs = _split(side)
+    if not S.diagonal().all():
+        S = S + 1e-300 * eye_array(side.size, format="csr")
+    outer = _outliers(np.diff(S.indptr), side.size)
+    inner = np.delete(np.arange(side.size), outer)
+    last = np.hstack([S[outer].T.toarray(), low_rank]) if len(outer) else low_rank
+    corner = np.vstack([last[outer], np.hstack([low_rank[outer].T, -np.diag(signs)])])
+    core = S[inner][:, inner] if len(outer) else S
+    ordering = best_ordering(core)
+    inner = inner[ordering.order]
+    return Structure(core, ordering, inner, outer, last[inner], corner)
+
+
+def _factor_core(found: Structure, shift: Host) -> Solve | None:
+    """Return a solver with the core in its order, plus a diagonal; None if that breaks down."""
+    from scipy import linalg, sparse
+    from scipy.sparse.linalg import splu
+
+    order, width = found.ordering.order, found.ordering.bandwidth
+    place, entries = np.argsort(order), found.core.tocoo()
+    rows, columns = place[entries.row], place[entries.col]
+    try:
+        if width is None:
+            whole = sparse.csc_array((entries.data, (rows, columns))) + sparse.diags_array(shift)
+            options = {"SymmetricMode": True}
+            factors = splu(whole.tocsc(), "NATURAL", diag_pivot_thresh=0.0, options=options)
+            return lambda v: np.asarray(factors.solve(v))
+        band, lower = np.zeros((width + 1, len(order)), order="F"), rows >= columns
+        band[(rows - columns)[lower], columns[lower]] = entries.data[lower]
+        band[0] += shift
+        band = linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+    except (RuntimeError, MemoryError, np.linalg.LinAlgError):
+        return None
+    if not width:
+        return lambda v: np.asarray(v / band.T**2)
+    return lambda v: np.asarray(linalg.cho_solve_banded((band, True), v, check_finite=False))
+
+
+class SparseFactor(Preconditioner):
+    nearly_exact = True
+
+    def __init__(self, side: Side, found: Structure, solve: Solve, shift: Host) -> None:
+        super().__init__(side)
+        kind = "sparse LU" if found.ordering.bandwidth is None else "banded Cholesky"
+        self.name, self.found, self.solve = f"a {kind} factorisation", found, solve
+        if len(found.corner):
+            self.solved_edge = solve(found.edge)
+            schur = found.corner - found.edge.T @ self.solved_edge
+            schur[np.diag_indices(len(found.outer))] += shift[found.outer]
+            sizes = np.sqrt(np.abs(found.corner.diagonal()) + np.abs(schur.diagonal()))
+            self.inverse_schur = (
+                np.linalg.inv(schur / sizes / sizes[:, None]) / sizes / sizes[:, None]
+            )
+
+    def apply(self, descent: Array) -> Array:
+        found, v = self.found, self.space.to_host(descent)
+        z, core = np.empty_like(v), self.solve(v[found.inner])
+        if len(found.corner):
+            with self.space.quiet():
+                rest = -(found.edge.T @ core)
+                rest[: len(found.outer)] += v[found.outer]
+                border = self.inverse_schur @ rest
+                z[found.outer], core = border[: len(found.outer)], core - self.solved_edge @ border
+        z[found.inner] = core
+        return z if self.space.xp is np else self.space.asarray(z)
+
+
+def _build(side: Side, shift: Host) -> SparseFactor | None:
+    found = side.memo(structure)
+    solve = _factor_core(found, shift[found.inner])
+    try:
+        return None if solve is None else SparseFactor(side, found, solve, shift)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def sparse_factor(
+    side: Side, alphas: Host, tol: float, rng: np.random.Generator
+) -> Preconditioner | None:
+    # A shift the size of the rounding errors averts breakdowns. Empty columns are held still.
+    magnitudes = side.space.to_host(side.magnitudes)
+    return _build(side, alphas[0] + np.where(magnitudes + alphas[0] > 0, 1e-15 * magnitudes, 1e200))
+
+
+def shifted_sparse_factor(
+    side: Side, alphas: Host, tol: float, rng: np.random.Generator
+) -> Preconditioner | None:
+    """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
+    shift = max(float(alphas[0]), regularising_shift(side, tol))
+    found = _build(side, np.full(side.size, shift))
+    if found is not None:
+        found.shift = shift
+    return found

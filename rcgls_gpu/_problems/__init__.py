@@ -1,0 +1,1 @@
+"""Checked inputs, and the quadratics that the methods minimise."""

@@ -1,0 +1,148 @@
+"""Array arguments: convert what has one sensible meaning, and refuse the rest."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.dispatch import borrow, is_host
+from rcgls_backends.interface.arrays import Array, is_sparse, library
+from rcgls_backends.interface.space import Space
+
+
+def _from_frame(frame: Any) -> Any:
+    if frame.ndim == 2 and frame.shape[1] and hasattr(frame, "sparse"):
+        if all(kind.fill_value == 0 for kind in frame.dtypes):
+            return frame.sparse.to_coo()
+    kinds = list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+    if not kinds or any(getattr(kind, "kind", "O") not in "biufc" for kind in kinds):
+        return frame.to_numpy()
+    # Left to itself, pandas turns a mixture of floats and booleans into Python objects.
+    plain = [getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind)) for kind in kinds]
+    if all(isinstance(kind, np.dtype) for kind in kinds):
+        return frame.to_numpy(np.result_type(*plain))
+    return frame.to_numpy(np.result_type(np.float32, *plain), na_value=np.nan)
+
+
+def _to_numpy(name: str, value: Any) -> Any:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them (.filled) or drop their rows.")
+    if library(value) == "pandas" and hasattr(value, "to_numpy"):
+        value = _from_frame(value)
+    if is_sparse(value):
+        return value
+    if hasattr(value, "todense") or hasattr(value, "to_dense"):
+        raise ValueError(
+            f"{name} is a {type(value).__name__}, which is not a SciPy or CuPy sparse matrix; "
+            "convert it to one, as by scipy.sparse.coo_array((data, indices.T), shape)."
+        )
+    try:
+        array = np.asarray(value)
+        if array.dtype == object:
+            kinds = set(map(type, array.flat))
+            if any(issubclass(kind, (str, bytes)) for kind in kinds):
+                raise ValueError("it holds text")
+            is_complex = any(issubclass(kind, (complex, np.complexfloating)) for kind in kinds)
+            array = array.astype(complex if is_complex else float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(
+            f"{name} is not a rectangular array of numbers ({error}); "
+            "encode or drop its text columns, and give every row the same length."
+        ) from None
+    return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+
+
+def _from_dask(value: Any) -> Any:
+    """Return a Dask array of known shape, from one or from a frame."""
+    if hasattr(value, "to_dask_array"):
+        kinds = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+        same = len(set(kinds)) == 1 and isinstance(kinds[0], np.dtype)
+        value = (value if same else value.astype(float)).to_dask_array(lengths=True)
+    if any(math.isnan(size) for size in value.shape):
+        value = value.copy().compute_chunk_sizes()
+    return value
+
+
+def _cupy_works() -> bool:
+    from rcgls_backends.cuda.health import obstacle
+
+    return obstacle() is None
+
+
+def is_complex(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None)
+    return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
+
+
+def numeric_array(name: str, value: Any) -> Any:
+    """Return an array of numbers, as NumPy's or CuPy's wherever they can share its memory."""
+    if type(value) is not np.ndarray or value.dtype.kind not in "biufc":
+        if library(value) == "torch" and "strided" not in str(value.layout):
+            raise ValueError(f"{name} is a sparse tensor; pass a SciPy or CuPy sparse matrix.")
+        value = _from_dask(value) if library(value) == "dask" else borrow(value, _cupy_works)
+        value = _to_numpy(name, value) if is_host(value) else value
+    if isinstance(value.dtype, np.dtype) and value.dtype.kind not in "biufc":
+        raise ValueError(f"{name} has dtype {value.dtype}; convert it to numbers first.")
+    return value
+
+
+def check_vectors(name: str, value: Any, space: Space, shapes: str, length: int) -> Any:
+    """Return a finite 1-D or 2-D argument with `length` rows, on the host or in the space."""
+    if library(value) == "dask":
+        value = value.compute()
+        value = value.get() if library(value) == "cupy" and not space.holds(value) else value
+    value = numeric_array(name, value)
+    if is_sparse(value):
+        value = value.toarray()
+    if value.ndim not in (1, 2) or value.shape[0] != length or 0 in value.shape:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not match the matrix; "
+            f"give it {shapes}."
+        )
+    if not (is_host(value) or space.holds(value)):
+        if space.xp is not np or "cpu" not in str(value.device).lower():
+            raise ValueError(
+                f"{name} is a {library(value)} array on {value.device}, but A is on "
+                f"{space.device}; move {name} to A's library and device, or pass it as NumPy."
+            )
+        value = space.to_host(value)
+    if not _is_finite(np if is_host(value) else space.xp, value):
+        raise ValueError(f"{name} contains NaN or infinity; drop or fill those entries.")
+    return value
+
+
+def _is_finite(xp: Any, value: Any) -> bool:
+    if not xp.isdtype(value.dtype, ("real floating", "complex floating")):
+        return True
+    # A sum needs no copy, and settles it unless it overflows.
+    return bool(xp.isfinite(xp.sum(value))) or bool(xp.all(xp.isfinite(value)))
+
+
+def in_space(value: Any, space: Space) -> Array:
+    """Return a checked real argument on the device, in float64."""
+    return space.cast(value, space.dtype) if space.holds(value) else space.asarray(value)
+
+
+def check_factors(name: str, factors: Any, space: Space, length: int) -> Array | None:
+    """Return that many numbers, 0 or more, or None. A single number stands for them all."""
+    if factors is None:
+        return None
+    if library(factors) != "dask" and (factors := numeric_array(name, factors)).ndim == 0:
+        factors = np.full(length, space.to_host(factors))
+    factors = check_vectors(name, factors, space, f"shape ({length},)", length)
+    if factors.ndim != 1 or is_complex(factors):
+        raise ValueError(f"{name} must be 1-D and real; give it shape ({length},).")
+    checked = in_space(factors, space)
+    if float(space.xp.min(checked)) < 0:
+        raise ValueError(f"{name} has negative entries; 0 is the least that it may hold.")
+    return checked
+
+
+def check_weights(weights: Any, space: Space, rows: int) -> Array | None:
+    """Return one weight a row, or None."""
+    checked = check_factors("sample_weight", weights, space, rows)
+    if checked is not None and float(space.xp.max(checked)) == 0:
+        raise ValueError("sample_weight is all zero; give at least one row a positive weight.")
+    return checked

@@ -1,0 +1,230 @@
+"""Ridge regression as a quadratic, on either side.
+
+    minimise  ½‖Bz - t‖² + ½ alpha ‖z‖² - cᵀz,   so that G = BᵀB
+
+    side     B    t   c   x       in the paper's Algorithm 3
+    primal   A    b   0   z       Option I
+    dual     Aᵀ   0   b   Aᵀz     Option II, with y = √alpha z
+
+Here A and b are already weighted and centred.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+from rcgls_backends.interface.operator import SinglePrecision
+from rcgls_backends.interface.space import Pair
+from rcgls_backends.interface.steps import Quadratic
+from rcgls_backends.interface.summation import accurate_product, accurate_terms
+
+from .counted import Counted
+from .problem import Point, Problem, Rounding
+from .side import Block, Side
+
+#: Roundoffs in a product besides those of its sum: weights, centring and a subtraction.
+_FURTHER_ROUNDOFFS = 2
+
+
+class GramSide(Side):
+    """``G = BᵀB``."""
+
+    def pull(self, image: Array) -> Array:
+        return self.B.T.matmul(image)
+
+    def partner(self, p: Array, image: Array) -> Array:
+        return image
+
+    def product(self, p: Array) -> Array:
+        return self.B.gram_product(p)
+
+    def block(self, indices: Host) -> Block:
+        columns = self.B.columns(indices)
+        return Block(columns.matmul, lambda r: columns.T.matmul(r))
+
+    def dense(self, dtype: Any) -> Array:
+        return self.B.gram(dtype)
+
+    def dense_flops(self) -> tuple[float, bool]:
+        return self.B.view.gram_flops()
+
+    @cached_property
+    def raw_squares(self) -> Array:
+        """The squared column norms before centring. An operator gets one estimate for them all."""
+        if self.has_columns:
+            return self.B.column_squares()
+        noise = self.space.asarray(np.random.default_rng(0).standard_normal((self.size, 1)))
+        image = self.B.uncentred.matmul(noise)
+        return self.space.zeros(self.size) + 2.0 / self.size * self.space.dot(image, image)
+
+    @cached_property
+    def magnitudes(self) -> Array:
+        if self.B.view.shift is None:
+            return self.raw_squares
+        u, v = self.B.view.shift
+        return self.raw_squares + self.space.xp.sum(self.space.dot(u, u) * v**2, axis=1)
+
+    @cached_property
+    def centring(self) -> tuple[Array, Host]:
+        """L and signs such that centring takes ``L diag(signs) Lᵀ`` from G."""
+        space, shift = self.space, self.B.view.shift
+        if shift is None:
+            return space.zeros(self.size, 0), np.zeros(0)
+        (u, v), count = shift, shift[0].shape[1]
+        norm = space.xp.sqrt(space.dot(u, u))
+        if self.name == "primal":
+            return norm * v, np.ones(count)
+        centred = space.ratio(self.pull(u), norm)
+        both = space.xp.concat([centred + norm * v, centred], axis=1)
+        return both, np.repeat([1.0, -1.0], count)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """It is kept above the level at which centring cancels."""
+        if self.B.view.shift is None or not self.has_columns:
+            return self.raw_squares
+        xp, (low_rank, signs) = self.space.xp, self.centring
+        removed = xp.sum(low_rank**2 * self.space.asarray(signs), axis=1)
+        diagonal: Array = xp.maximum(self.raw_squares - removed, 2e3 * ROUNDOFF * self.magnitudes)
+        return diagonal
+
+    def quadratic(self) -> Quadratic:
+        """Describe G to a backend."""
+        view = self.B.view
+        return Quadratic(view.row_scale, view.column_scale, *self.centring, self.diagonal)
+
+    def terms(self, accurate: bool) -> tuple[float, float]:
+        """Return the most roundoffs that pile up in an image, and in a pull."""
+        matrices = self.matrix, self.matrix.T
+        if accurate:
+            counts = [accurate_terms(matrix) for matrix in matrices]
+        elif self.B.view.shift is None:
+            counts = [matrix.terms for matrix in matrices]
+        else:
+            counts = [self.size, self.rows]
+        return counts[0] + _FURTHER_ROUNDOFFS, counts[1] + _FURTHER_ROUNDOFFS
+
+    def balanced(self, v: Array) -> Array:
+        """Take from a vector along A's rows its part along the intercept's column.
+
+        Doing so on both sides of a product cancels the rounding errors in the means.
+        """
+        if self.B.view.shift is None:
+            return v
+        u = self.B.view.shift[0 if self.name == "primal" else 1]
+        return v - u @ (accurate_product(self.space, u.T, v) / self.space.dot(u, u)[:, None])
+
+    def check_range(self) -> None:
+        """Refuse columns that would pass for zero because their squares underflow."""
+        space, xp = self.space, self.space.xp
+        vanished = self.raw_squares < 1e-290
+        if not bool(xp.any(vanished)):
+            return
+        noise = space.asarray(np.random.default_rng(0).standard_normal((self.rows, 1)))
+        if bool(xp.any(vanished & (self.B.uncentred.T.matmul(noise)[:, 0] != 0))):
+            raise ValueError("A has entries so small that their squares vanish; rescale A.")
+
+
+def in_single_precision(side: GramSide) -> GramSide:
+    """Return a side with the same G to float32's accuracy, which is quicker to sweep."""
+    assert isinstance(side.matrix, SinglePrecision)
+    view, work = side.B.view, side.B.work
+    matrix = side.matrix.single(keep_rows=side.name == "primal")
+    left = view.left
+    if matrix.shape != side.matrix.shape and view.right is not None:
+        # The new rows of B, which are columns of A, need their own means.
+        weights = view.right if view.column_scale is None else view.column_scale[:, None] ** 2
+        shares = weights * view.right
+        plain = Counted(type(view)(matrix), work)
+        left = plain.matmul(shares / side.space.xp.sum(shares, axis=0))
+    rounded = GramSide(side.name, Counted(replace(view, matrix=matrix, left=left), work))
+    rounded.raw_squares, rounded.centring = side.raw_squares, side.centring
+    return rounded
+
+
+@dataclass(frozen=True)
+class _LeastSquares(Problem):
+    side: GramSide
+
+    def _rounding(self, point: Point) -> Rounding:
+        side, space, xp = self.side, self.space, self.space.xp
+        in_image, in_pull = side.terms(point.accurate)
+        norms = xp.sqrt(side.magnitudes[:, None] + self.alpha) * side.live
+        direct = in_image * side.matrix.roundoff * space.dot(norms, xp.abs(point.z))
+        return Rounding(direct, in_pull * side.matrix.roundoff * point.residual_squares**0.5)
+
+
+@dataclass(frozen=True)
+class Primal(_LeastSquares):
+    @cached_property
+    def rhs(self) -> Array:
+        return self.side.pull(self.b)
+
+    def residual(self, z: Array | None) -> Array:
+        return 1.0 * self.b if z is None else self.b - self.side.image(z)
+
+    def bias(self, z: Array) -> Array:
+        return self.minus_alpha * z
+
+    def start_at(self, x: Array) -> Array | None:
+        # The answer is 0 for a column of zeros.
+        return super().start_at(x * self.side.live)
+
+    def evaluate(self, z: Array, with_residual: bool, accurate: bool = False) -> Point:
+        B = self.side.B
+        if not (with_residual or accurate):
+            product, squares = B.normal(z, self.b)
+            return Point(z, z, product + self.bias(z), None, squares, False)
+        r = self.b - B.matmul(z, accurate)
+        r = self.side.balanced(r) if accurate else r
+        descent = B.T.matmul(r, accurate) + self.bias(z)
+        return Point(z, z, descent, r, self.space.dot(r, r), accurate)
+
+    def rounding(self, point: Point) -> Rounding:
+        direct, relative = self._rounding(point)
+        return Rounding(direct + 3 * ROUNDOFF * self.b_squares**0.5, relative)
+
+    def misfit(self, point: Point) -> Array:
+        return point.residual_squares**0.5
+
+
+@dataclass(frozen=True)
+class Dual(_LeastSquares):
+    is_dual = True
+
+    def solution(self, z: Array) -> Array:
+        return self.side.B.view.matmul(z)  # It is for a callback, and no part of the solve's work.
+
+    def start_at(self, x: Array) -> Array | None:
+        if not self.alphas.all():
+            return None
+        # At the answer, alpha z is the primal residual. Elsewhere that guess can be far off,
+        # so it is only a direction to search along.
+        guess = self.b - self.side.pull(x)
+        image = self.side.image(guess)
+        curvature = self.inner(guess, image, guess, image)
+        return guess * self.space.ratio(self.space.dot(self.b, guess), curvature)
+
+    def norm_pair(self, z: Array, descent: Array | None) -> Pair:
+        return z, self.bias(z) if descent is None else self.bias(z) - descent  # zᵀGz
+
+    def evaluate(self, z: Array, with_residual: bool, accurate: bool = False) -> Point:
+        side, B = self.side, self.side.B
+        x = B.matmul(side.balanced(z) if accurate else z, accurate)
+        fitted = B.T.matmul(x, accurate)
+        misfit = side.balanced(self.b - fitted) if accurate else self.b - fitted
+        return Point(z, x, misfit - self.alpha * z, -x, self.space.dot(x, x), accurate)
+
+    def rounding(self, point: Point) -> Rounding:
+        direct, relative = self._rounding(point)
+        # An error in forming x reaches it whole, while the descent's may be halved.
+        return Rounding(2 * direct, relative)
+
+    def misfit(self, point: Point) -> Array:
+        r = point.descent + self.alpha * point.z
+        return self.space.dot(r, r) ** 0.5

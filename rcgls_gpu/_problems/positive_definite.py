@@ -1,0 +1,196 @@
+"""``(K + alpha I) x = b`` as a quadratic: G is K itself, and z is x."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host, spans
+from rcgls_backends.interface.operator import Operator, Rows, Sparse, Submatrices, columns_of
+from rcgls_backends.interface.summation import accurate_terms
+from rcgls_backends.interface.view import View
+
+from .counted import Counted, Work
+from .model import Batch, Model, power_of_two
+from .problem import Point, Problem, Rounding
+from .side import Block, Side
+
+_COMFORTABLE = 1e20
+
+
+class IndefiniteError(ValueError):
+    """K has a negative eigenvalue, or with alpha added it is singular."""
+
+    def __init__(self, evidence: str) -> None:
+        super().__init__(
+            f"K is not positive definite: {evidence}. Raise alpha if K is only singular; "
+            "for an indefinite K, use lstsq."
+        )
+
+
+class GivenSide(Side):
+    """``G = K``. `points`, if given, has a row for each of K's, and near points have like rows."""
+
+    def __init__(self, K: Counted, points: Array | None, entry_roundoffs: float) -> None:
+        super().__init__("primal", K)
+        self.points, self.entry_roundoffs = points, entry_roundoffs
+        # K is symmetric, so its columns can be read in whichever direction is quicker.
+        self._columns = K if self.matrix.by_columns else K.T
+        #: The least ``pᵀKp / pᵀp`` so far, on the device.
+        self.least_quotient = self.space.zeros(1)
+
+    def pull(self, image: Array) -> Array:
+        return image
+
+    def partner(self, p: Array, image: Array) -> Array:
+        return p
+
+    def product(self, p: Array) -> Array:
+        return self.image(p)
+
+    def block(self, indices: Host) -> Block:
+        return Block(self._columns.columns(indices).matmul, lambda r: self.space.take(r, indices))
+
+    def dense_columns(self, indices: Host) -> Array:
+        """Return those columns of K."""
+        rows = self._columns.columns(indices).T
+        return rows.dense_rows(slice(0, len(indices)), self.space.dtype).T
+
+    def submatrix(self, indices: Host) -> Array:
+        """Return the dense block of those rows and columns."""
+        matrix, scale = self._columns.view.matrix, self.B.view.row_scale
+        if isinstance(matrix, Submatrices):
+            block = matrix.submatrix(indices)
+        else:
+            square = columns_of(columns_of(matrix).columns(indices).T).columns(indices)
+            assert isinstance(square, Rows)
+            block = square.dense_rows(slice(0, len(indices)))
+        block = self.space.cast(block, self.space.dtype)
+        return block if scale is None else block * scale[0]
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """An operator gets one estimate, the root of its mean squared eigenvalue, for it all."""
+        space, scale = self.space, self.B.view.row_scale
+        if isinstance(self.matrix, Sparse):
+            diagonal = space.asarray(self.matrix.to_scipy().diagonal())
+            return diagonal if scale is None else diagonal * scale
+        if self.has_columns:
+            blocks = (np.arange(span.start, span.stop) for span in spans(self.size, 128))
+            parts = [1.0 * space.xp.linalg.diagonal(self.submatrix(block)) for block in blocks]
+            whole: Array = space.xp.concat(parts)
+            return whole
+        image = self.image(space.asarray(np.random.default_rng(0).standard_normal((self.size, 1))))
+        return space.zeros(self.size) + (space.dot(image, image) / self.size) ** 0.5
+
+    @cached_property
+    def magnitudes(self) -> Array:
+        magnitudes: Array = self.space.xp.abs(self.diagonal)
+        return magnitudes
+
+    def dense(self, dtype: Any) -> Array:
+        return self.B.dense_rows(slice(0, self.size), dtype)
+
+    def dense_flops(self) -> tuple[float, bool]:
+        return 0.0, True
+
+
+def _scaled_norm(side: GivenSide) -> float:
+    """Return the Frobenius norm of K once it is scaled to a unit diagonal."""
+    weights = side.space.ratio(side.space.xp.ones_like(side.magnitudes), side.magnitudes)
+    return float(side.space.xp.sum(side.B.column_squares(weights) * weights)) ** 0.5
+
+
+@dataclass(frozen=True)
+class PositiveDefinite(Problem):
+    side: GivenSide
+
+    def evaluate(self, z: Array, with_residual: bool, accurate: bool = False) -> Point:
+        r = -self.side.B.matmul(z, accurate)
+        descent = r + self.bias(z)
+        self.observe(z, self.space.dot(z, self.b - descent))
+        self.verify()
+        return Point(z, z, descent, r, self.space.dot(r, r), accurate)
+
+    def rounding(self, point: Point) -> Rounding:
+        side, space, matrix = self.side, self.space, self.side.matrix
+        terms = accurate_terms(matrix) if point.accurate else matrix.terms
+        roundoff = (terms + 2 + side.entry_roundoffs) * matrix.roundoff
+        sizes = space.xp.sqrt(side.magnitudes)[:, None] * space.xp.abs(point.z)
+        # The norm of |K|, scaled to a unit diagonal. No entry of that exceeds 1.
+        spread: float = matrix.terms
+        if side.has_columns and not side.is_sparse:
+            spread = side.memo(_scaled_norm) if point.accurate else side.size
+        relative = roundoff * spread * (space.dot(sizes, sizes) / side.size) ** 0.5
+        return Rounding(
+            roundoff * (self.alpha[0, :] * space.dot(point.z, point.z)) ** 0.5, relative
+        )
+
+    def misfit(self, point: Point) -> Array:
+        return self.space.dot(point.descent, point.descent) ** 0.5
+
+    def observe(self, p: Array, curvature: Array) -> None:
+        space, squares = self.space, self.space.dot(p, p)
+        quotient = space.xp.min(space.ratio(curvature - self.alpha[0, :] * squares, squares))
+        self.side.least_quotient = space.xp.minimum(self.side.least_quotient, quotient)
+
+    def verify(self) -> None:
+        # The bound on the error takes alpha for H's least eigenvalue. Rounding K's entries,
+        # to float32 above all, may have moved a null eigenvalue a little below zero.
+        side, eps = self.side, float(self.space.xp.finfo(self.side.matrix.dtype).eps)
+        least, alpha = float(side.least_quotient[0]), float(self.alphas.min())
+        if least < -max(min(eps * side.total, 0.5 * alpha), 1e-11 * (side.total + alpha)):
+            raise IndefiniteError("it has a negative eigenvalue")
+
+
+class System(Model):
+    """A symmetric matrix with right-hand sides to come."""
+
+    short: GivenSide
+
+    def __init__(
+        self, matrix: Operator, points: Array | None = None, entry_roundoffs: float = 0.0
+    ) -> None:
+        self.matrix, self.work, space = matrix, Work(), matrix.space
+        self.short = GivenSide(Counted(View(matrix), self.work, 1.0), points, entry_roundoffs)
+        total = self.short.total
+        if not math.isfinite(total):
+            raise ValueError("K contains NaN or infinity; drop or fill those entries.")
+        if total and not 1 / _COMFORTABLE < total < _COMFORTABLE:
+            self.alpha_unit, self.rescaled = float(power_of_two(1 / total)), True
+            view = View(matrix, space.zeros(matrix.shape[0]) + self.alpha_unit)
+            self.short = GivenSide(Counted(view, self.work, 1.0), points, entry_roundoffs)
+        self.sides = {"primal": self.short}
+
+    def check_symmetry(self) -> None:
+        """Compare ``xᵀKy`` with ``yᵀKx`` for random x and y. This also finds NaN."""
+        space, size = self.matrix.space, self.short.size
+        pair = space.asarray(np.random.default_rng(0).standard_normal((size, 2)))
+        images = self.short.image(pair)
+        products = space.to_host(space.weigh(pair, images))
+        norm = float(space.xp.sum(space.dot(images, images))) ** 0.5
+        if not math.isfinite(norm):
+            raise ValueError("K contains NaN or infinity; drop or fill those entries.")
+        allowed = 1e-5 if self.matrix.dtype == space.xp.float32 else 1e-10
+        if abs(products[0, 1] - products[1, 0]) > allowed * norm:
+            raise ValueError(
+                "K is not symmetric; pass (K + K.T) / 2 if that is what you mean, or use lstsq."
+            )
+
+    def prepare(self, raw: Array) -> Batch:
+        b, unit = self._unit_targets(raw)
+        return Batch(b, unit * self.alpha_unit, unit, self.matrix.space.zeros(1, b.shape[1]))
+
+    def problem(self, side: Side, alphas: Host, b: Array) -> Problem:
+        if (
+            float(self.matrix.space.xp.min(self.short.diagonal))
+            < -1e-6 * self.short.total / self.short.size
+        ):
+            raise IndefiniteError("its diagonal has a negative entry")
+        if not alphas.all() and not bool(self.matrix.space.xp.all(self.short.live > 0)):
+            raise IndefiniteError("its diagonal has a zero")
+        return PositiveDefinite(self.short, alphas, b)

@@ -1,0 +1,143 @@
+"""The one problem that every method solves: minimise ``½ zᵀHz - rhsᵀz``, with ``H = G + alpha I``.
+
+The *descent* is the negative gradient, ``rhs - Hz``. Each column of b is a problem of its own,
+and has its own alpha.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.space import Pair, Space
+
+from .side import Side
+
+
+class Point(NamedTuple):
+    """An iterate with its descent, computed afresh."""
+
+    z: Array
+    x: Array
+    descent: Array
+    #: See `Problem.residual`; None if the method does without it.
+    residual: Array | None
+    residual_squares: Array
+    #: Whether its sums' rounding errors are independent of their length.
+    accurate: bool
+
+
+class Rounding(NamedTuple):
+    """The most that rounding errors can have changed a point's descent."""
+
+    #: As an error of z, in H's norm.
+    direct: Array
+    #: And besides, in each coordinate, this times the root of its magnitude.
+    relative: Array
+
+
+@dataclass(frozen=True)
+class Problem(ABC):
+    side: Side
+    alphas: Host
+    b: Array
+    #: Whether z must stay at or above zero.
+    nonnegative: bool = False
+
+    #: Whether x is z's image, so that its error is at most z's in H's norm. Otherwise x is z.
+    is_dual: ClassVar[bool] = False
+
+    @property
+    def space(self) -> Space:
+        return self.side.space
+
+    @cached_property
+    def alpha(self) -> Array:
+        """`alphas` on the device, as a row."""
+        return self.space.asarray(self.alphas)[None, :]
+
+    @cached_property
+    def b_squares(self) -> Array:
+        return self.space.dot(self.b, self.b)
+
+    @property
+    def rhs(self) -> Array:
+        """The descent at zero."""
+        return self.b
+
+    def keep(self, targets: Host) -> Self:
+        """Return the problem of these columns alone."""
+        return replace(
+            self, alphas=self.alphas[targets], b=self.space.take(self.b, targets, axis=1)
+        )
+
+    def zeros(self) -> Array:
+        return self.space.zeros(self.side.size, self.b.shape[1])
+
+    def hessian(self, p: Array) -> Array:
+        """Return ``Hp``."""
+        return self.space.subtract(self.side.product(p), [p], self.minus_alpha)
+
+    @cached_property
+    def minus_alpha(self) -> Array:
+        return -self.alpha
+
+    def inner(self, p: Array, image: Array, q: Array, q_image: Array) -> Array:
+        """Return ``pᵀHq``, from the two vectors and their images."""
+        parts = self.space.dots([(self.side.partner(p, image), q_image), (p, q)])
+        return parts[0, :] + self.alpha[0, :] * parts[1, :]
+
+    def residual(self, z: Array | None) -> Array:
+        """Return, as a new array, the r for which the descent is ``pull(r) + bias(z)``."""
+        return (
+            self.space.zeros(self.side.rows, self.b.shape[1]) if z is None else -self.side.image(z)
+        )
+
+    def bias(self, z: Array) -> Array:
+        """Return the part of the descent that needs no product."""
+        return self.space.fuse(less_penalty)(self.space.xp, self.b, self.alpha, z)
+
+    def feasible_descent(self, z: Array, descent: Array) -> Array:
+        """Return the descent, less what points out of the feasible set. It is zero at the answer."""
+        if not self.nonnegative:
+            return descent
+        feasible: Array = self.space.xp.where((z > 0) | (descent > 0), descent, 0.0)
+        return feasible
+
+    def solution(self, z: Array) -> Array:
+        """Return x."""
+        return z
+
+    def start_at(self, x: Array) -> Array | None:
+        """Return a z for that x, or None if there is no use for one."""
+        z = x * self.space.xp.sign(self.b_squares)  # The answer for a target of zeros is 0.
+        return self.space.xp.where(z > 0, z, 0.0) if self.nonnegative else z
+
+    def norm_pair(self, z: Array, descent: Array | None) -> Pair:
+        """Return two vectors whose product is about ``‖x‖²``. A descent of None means a small one."""
+        return z, z
+
+    def observe(self, p: Array, curvature: Array) -> None:  # noqa: B027
+        """Take note of a direction's ``pᵀHp``, where H may not be what the caller says."""
+
+    def verify(self) -> None:  # noqa: B027
+        """Raise an error if what was observed shows that."""
+
+    @abstractmethod
+    def evaluate(self, z: Array, with_residual: bool, accurate: bool = False) -> Point:
+        """Recompute everything at z, in one epoch."""
+
+    @abstractmethod
+    def rounding(self, point: Point) -> Rounding:
+        """Bound the rounding errors of `evaluate`, to first order, for sums in any order."""
+
+    @abstractmethod
+    def misfit(self, point: Point) -> Array:
+        """Return the norm of the caller's residual."""
+
+
+def less_penalty(xp: Any, constant: Array, alpha: Array, z: Array) -> Array:
+    return constant - alpha * z

@@ -1,0 +1,112 @@
+"""The part G of the Hessian ``H = G + alpha I`` that every alpha and target shares."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar, TypeVarTuple, cast
+
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.operator import Columns, Sparse
+
+from .counted import Counted
+from .options import SideName
+
+_Value = TypeVar("_Value")
+_Arguments = TypeVarTuple("_Arguments")
+
+
+class Block(NamedTuple):
+    """`Side.image` and `Side.pull`, for some of the coordinates."""
+
+    image: Callable[[Array], Array]
+    pull: Callable[[Array], Array]
+
+
+class Side(ABC):
+    """G, as ``pull(image(p))``. Methods keep images, so that they seldom multiply by G itself.
+
+    For least squares, the two are the products with B and Bᵀ. Where G is given, the image is the
+    product with G, and the pull does nothing.
+    """
+
+    def __init__(self, name: SideName, B: Counted) -> None:
+        self.name, self.B, self.matrix = name, B, B.view.matrix
+        self.space = self.matrix.space
+        self.rows, self.size = self.matrix.shape
+        self._memo: dict[Hashable, Any] = {}
+
+    def memo(self, build: Callable[[Self, *_Arguments], _Value], *arguments: *_Arguments) -> _Value:
+        """Return ``build(self, *arguments)``, made once. It must not refer to this side."""
+        if not self.has(build, *arguments):
+            self._memo[build, arguments] = build(self, *arguments)
+        return cast(_Value, self._memo[build, arguments])
+
+    def once(self, build: Callable[[Self, *_Arguments], _Value], *arguments: *_Arguments) -> _Value:
+        """As `memo`, but what was made for the first arguments serves all later ones."""
+        if build not in self._memo:
+            self._memo[build] = build(self, *arguments)
+        return cast(_Value, self._memo[build])
+
+    def remember(self, value: _Value, build: Callable[..., _Value], *arguments: object) -> None:
+        """Give `memo` a value that was to be had more cheaply."""
+        self._memo[build, arguments] = value
+
+    def has(self, build: Callable[..., Any], *arguments: object) -> bool:
+        """Tell whether `memo` already holds that value."""
+        return (build, arguments) in self._memo
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        return isinstance(self.matrix, Sparse)
+
+    @cached_property
+    def has_columns(self) -> bool:
+        return isinstance(self.matrix, Columns)
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of `magnitudes`, which is at least G's largest eigenvalue."""
+        return float(self.space.xp.sum(self.magnitudes))
+
+    @cached_property
+    def live(self) -> Array:
+        """A column with 0 for each coordinate whose column of B is zero, and else 1."""
+        live: Array = self.space.xp.sign(self.magnitudes)[:, None]
+        return live
+
+    def image(self, p: Array) -> Array:
+        return self.B.matmul(p)
+
+    @abstractmethod
+    def pull(self, image: Array) -> Array: ...
+
+    @abstractmethod
+    def partner(self, p: Array, image: Array) -> Array:
+        """Return the vector whose product with any q's image is ``pᵀGq``."""
+
+    @abstractmethod
+    def product(self, p: Array) -> Array:
+        """Return ``Gp``."""
+
+    @abstractmethod
+    def block(self, indices: Host) -> Block: ...
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """G's diagonal."""
+
+    @property
+    @abstractmethod
+    def magnitudes(self) -> Array:
+        """The squared size of the numbers behind each coordinate, which sets its rounding errors."""
+
+    @abstractmethod
+    def dense(self, dtype: Any) -> Array:
+        """Form G in that float type. Only its upper triangle is defined."""
+
+    @abstractmethod
+    def dense_flops(self) -> tuple[float, bool]:
+        """Return what `dense` costs, and whether that is the same in either float type."""

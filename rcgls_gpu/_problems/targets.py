@@ -1,0 +1,47 @@
+"""The caller's right-hand sides, left where they are and brought over a batch at a time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.array_api.matrix import is_run
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.space import Space
+
+
+class Targets:
+    """A 2-D array on the host or in `space`, followed by `padding` rows of zeros."""
+
+    def __init__(self, array: Any, space: Space, padding: int = 0) -> None:
+        self.array, self.space, self.padding = array, space, padding
+        self.count: int = array.shape[1]
+        self._resident = space.holds(array)
+
+    @property
+    def nbytes(self) -> int:
+        width = 4 if "32" in str(self.array.dtype) else 8
+        return int(width * self.array.shape[0] * self.count)
+
+    def block(self, rows: slice | Host, columns: Host, dtype: Any) -> Array:
+        """Return some of the array in that float type. It may be a view, which must not be written."""
+        space, part = self.space, self.array
+        take: Any = space.take if self._resident else np.take
+        if isinstance(rows, slice):
+            part = part[rows, :]
+        if is_run(columns):
+            part = part[:, int(columns[0]) : int(columns[-1]) + 1]
+        if not isinstance(rows, slice):
+            part = take(part, rows, axis=0) if self._resident else part[rows]
+        if not is_run(columns):
+            part = take(part, columns, axis=1)
+        return space.cast(part, dtype) if self._resident else space.asarray(part, dtype)
+
+    def columns(self, indices: Host) -> Array:
+        """Return those targets in float64."""
+        space = self.space
+        whole = self.block(slice(None), indices, space.dtype)
+        if self.padding:
+            whole = space.xp.concat([whole, space.zeros(self.padding, len(indices))])
+        return whole

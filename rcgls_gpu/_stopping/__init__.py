@@ -1,0 +1,1 @@
+"""Stopping criteria: bounds on an iterate's error. They know nothing of the methods."""

@@ -1,0 +1,159 @@
+"""Bounds on the error of x from the descent g, and from the rounding errors in g.
+
+With e the error of z, ``‖e‖²_H = gᵀH⁻¹g``. The error of x is at most ``‖e‖_H / √λ`` where x is
+z, λ being H's smallest eigenvalue, and ``‖e‖_H`` on the dual side. Under ``z ≥ 0`` the same holds
+for the feasible descent. A criterion rests on whatever is known of H's spectrum: alpha alone, an
+exact factor, or a probe.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+from rcgls_backends.interface.space import Pair
+
+from .._preconditioners.base import Preconditioner
+from .._problems.problem import Point, Problem
+from .._problems.side import Side
+
+
+class Errors(NamedTuple):
+    """The norm of x and its absolute errors, on the host, one entry a target."""
+
+    norm: Host
+    #: What the descent allows, what rounding in it could hide, and the final cast's share.
+    error: Host
+    floor: Host
+    cast: Host
+
+    @property
+    def bound(self) -> Host:
+        return relative_bound(self.error + self.floor + self.cast, self.norm)
+
+
+def relative_bound(error: Host, norm: Host) -> Host:
+    """Return the relative error that an absolute one allows: the true x may be that much shorter."""
+    return np.where(error == 0, 0.0, np.where(error < norm, error / (norm - error), np.inf))
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The claim that no eigenvalue of M⁻¹H lies below `lowest`. Arrays have an entry a target."""
+
+    #: M, or None for the identity.
+    preconditioner: Preconditioner | None
+    lowest: Host
+    #: The error of x for each unit of ``‖e‖_H``.
+    amplification: Host
+    #: ``‖e‖_H`` for each unit of `Rounding.relative`.
+    noise: Host
+    proven: bool = False
+    #: Whether the claim leaves out H's null space, in which x must then be known to have no part.
+    needs_row_space: bool = False
+    #: False if nothing is known, so that `error` is only the least that the error can be.
+    is_bound: bool = True
+
+    def halves(self, descent: Array) -> Pair:
+        """Return two vectors whose product is the energy ``gᵀM⁻¹g``."""
+        if self.preconditioner is None:
+            return descent, descent
+        return self.preconditioner.halves(descent)
+
+    def error(self, energy: Host) -> Host:
+        """Return the error of x that a descent of that energy allows."""
+        return np.asarray(self.amplification * np.sqrt(np.abs(energy) / self.lowest))
+
+    def project(self, problem: Problem, z: Array) -> Array:
+        """Return z without its part in the null space, where that is known."""
+        if self.proven:
+            return z
+        row_space = self.preconditioner and self.preconditioner.row_space
+        if row_space is not None:
+            return row_space.basis @ (row_space.basis.T @ z)
+        return z if problem.is_dual or problem.alphas.all() else z * problem.side.live
+
+    def keep(self, targets: Host) -> Criterion:
+        """Return the criterion of these targets alone."""
+        return replace(
+            self,
+            preconditioner=self.preconditioner and self.preconditioner.keep(targets),
+            lowest=self.lowest[targets],
+            amplification=self.amplification[targets],
+            noise=self.noise[targets],
+        )
+
+    def errors(self, problem: Problem, point: Point) -> Errors:
+        """Return what this criterion says of a point."""
+        space, xp, x = problem.space, problem.space.xp, point.x
+        pairs = [(x, x), self.halves(problem.feasible_descent(point.z, point.descent))]
+        if problem.side.matrix.dtype != space.dtype:
+            lost = x - space.cast(space.cast(x, xp.float32), space.dtype)
+            pairs.append((lost, lost))
+        table = xp.concat([xp.stack(problem.rounding(point)), space.dots(pairs)])
+        direct, relative, squares, energy, *cast = space.to_host(table)
+        norm, error = np.sqrt(squares), self.error(energy)
+        if not self.is_bound:
+            return Errors(norm, np.full_like(norm, np.inf), 0 * norm, 0 * norm)
+        floor = self.amplification * (direct + self.noise * relative)
+        floor = floor + self._null_space_error(problem, point)
+        return Errors(norm, error, floor, np.sqrt(cast[0]) if cast else ROUNDOFF * norm)
+
+    def _null_space_error(self, problem: Problem, point: Point) -> Host | float:
+        """Return how far rounding errors may have moved x in a direction that g cannot see."""
+        space, side, M = problem.space, problem.side, self.preconditioner
+
+        def norm(v: Array) -> Host:
+            return np.sqrt(space.to_host(space.dot(v, v)))
+
+        if self.needs_row_space:
+            # No step corrects what the first descent's rounding errors put in the null space.
+            stray = side.matrix.roundoff * side.total**0.5 * norm(problem.b)
+            if point.accurate:
+                measured = norm(problem.rhs - side.B.T.matmul(problem.b, accurate=True))
+                return np.asarray(2 * np.maximum(stray, 2 * measured) / self.lowest)
+            return np.asarray((side.matrix.T.terms + 2) * stray / self.lowest)
+        if M is None or M.row_space is None:
+            return 0.0
+        if not problem.is_dual and M.row_space.sensitivity is not None:
+            return norm(M.row_space.sensitivity @ point.z)
+        # The descent is the part of b that no x can fit, and some of it leaks through.
+        return np.asarray(2 * ROUNDOFF * M.condition * M.inverse_norm**0.5 * norm(point.descent))
+
+
+def from_lowest(problem: Problem, lowest: Host) -> Criterion:
+    """Return the criterion for a bound on H's own eigenvalues."""
+    amplification = np.ones_like(lowest) if problem.is_dual else lowest**-0.5
+    return Criterion(None, lowest, amplification, np.sqrt(problem.side.total / lowest))
+
+
+def from_penalty(problem: Problem) -> Criterion:
+    """Return the proven bounds: ``‖g‖ / alpha``, and on the dual side ``‖g‖ / (2 √alpha)``."""
+    found = from_lowest(problem, problem.alphas)
+    amplification = found.amplification / (2 if problem.is_dual else 1)
+    return replace(found, amplification=amplification, proven=True)
+
+
+def from_preconditioner(problem: Problem, M: Preconditioner, lowest: float) -> Criterion:
+    """Return the criterion for a bound on the eigenvalues of M⁻¹H."""
+    ones = np.ones_like(problem.alphas)
+    amplification = ones
+    if not problem.is_dual:
+        amplification = np.sqrt(np.minimum(M.inverse_norm / lowest, 1 / problem.alphas))
+    return Criterion(M, lowest * ones, amplification, M.condition * ones / (2 * lowest) ** 0.5)
+
+
+def from_nothing(problem: Problem) -> Criterion:
+    """Return what tells when to stop trying, where alpha is 0 and the spectrum unknown."""
+    largest = np.full_like(problem.alphas, max(problem.side.total, 1e-300))
+    return replace(from_lowest(problem, 1e-4 * largest), is_bound=False)
+
+
+def penalty_suffices(side: Side, alpha: float, tol: float) -> bool:
+    """Tell whether rounding errors are likely to leave room for the proven bound."""
+    # The floor is about eps ‖A‖_F ‖r‖ / alpha, and ‖r‖ about ‖x‖ times a column's norm.
+    scale = side.total / min(side.matrix.shape) ** 0.5
+    return bool(alpha * max(tol, 1e-12) > 20 * side.matrix.roundoff * scale)

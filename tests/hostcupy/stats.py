@@ -1,0 +1,43 @@
+"""Counts of what CuPy asks of the device."""
+
+from collections import Counter
+
+
+class Stats:
+    """What was asked of the device since `reset`.
+
+    Counters: `kernels` and `library` calls by name; `flops` of cuBLAS products by (name, dtype); `kernel_flops`,
+    two for each multiply-add, by name; `copies`, `copied` (bytes) and `largest` (bytes) by "upload", "download"
+    and "device". Numbers: `memsets`, `syncs`, and `live` and `peak`, the bytes in use in CuPy's pool.
+    """
+
+    def __init__(self):
+        self.pool = None
+        self.reset()
+
+    def reset(self):
+        """Zero the counts, and start the peak from what is live."""
+        self.kernels, self.library, self.flops, self.kernel_flops = (
+            Counter(),
+            Counter(),
+            Counter(),
+            Counter(),
+        )
+        self.copies, self.copied, self.largest = Counter(), Counter(), Counter()
+        self.memsets, self.syncs, self.peak = 0, 0, self.live
+
+    @property
+    def live(self):
+        return self.pool.used_bytes() if self.pool else 0
+
+    @property
+    def launches(self):
+        return self.kernels.total()
+
+    @property
+    def calls(self):
+        """Everything that is queued on a stream."""
+        return self.launches + self.library.total() + self.copies.total() + self.memsets
+
+
+stats = Stats()
