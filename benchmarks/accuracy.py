@@ -84,7 +84,7 @@ def run(seed: int) -> dict[str, Any]:
         warnings.simplefilter("always")
         if as_large:
             # Small problems then take the routes, and the kernels, of very large ones.
-            patches.enter_context(mock.patch("rcgls_gpu._costs.GRAM_BUDGET", 0))
+            patches.enter_context(mock.patch("rcgls_gpu._planning.costs.GRAM_BUDGET", 0))
             for name in ("COMPILE_DENSE", "COMPILE_SPARSE"):
                 patches.enter_context(mock.patch(f"rcgls_backends.cpu.storage.{name}", 0))
         result = ridge(A, b, **options)

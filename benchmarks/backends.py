@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcgls_backends.cuda.runtime import obstacle
+from rcgls_backends.cuda.health import obstacle
 from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ridge
 from rcgls_gpu.datasets import make_text_problem

@@ -1,7 +1,6 @@
-"""The `xp` fixture, which runs a test on every backend, and the real data."""
+"""The `xp` fixture, which runs a test on every backend; CuPy; seeds; and the real data."""
 
 import os
-import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,33 +9,50 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rcgls_backends.cpu import space, steppers, storage, threads
+from rcgls_backends.cpu import space, storage, threads
+from rcgls_backends.cuda import health, runtime
+from rcgls_gpu._problems import options
 
-from .cuda_standin import modules as standin
+from . import hostcupy
+from .hostcupy.arguments import checked
 
 BACKENDS = [
     *("numpy", "numpy-kernels", "fortran-kernels", "csr", "csr-kernels", "csc-kernels"),
-    *("strict", "torch", "standin-dense", "standin-sparse"),
+    *("strict", "torch", "cupy-dense", "cupy-sparse"),
 ]
-GPU_BACKENDS = ["cupy-dense", "cupy-sparse"]
 
 
 def pytest_addoption(parser):
-    parser.addoption("--gpu", action="store_true", help="also test real CuPy; fail with no GPU")
+    parser.addoption("--gpu", action="store_true", help="run CuPy on a real device, or fail")
 
 
 def pytest_configure(config):
     if config.getoption("--gpu"):
-        from rcgls_backends.cuda.runtime import obstacle
-
-        if reason := obstacle():
+        if reason := health.obstacle():
             raise pytest.UsageError(f"--gpu needs a working device. {reason}")
+    elif hostcupy.obstacle() is None:
+        hostcupy.install()
 
 
 def pytest_generate_tests(metafunc):
     if "xp" in metafunc.fixturenames:
-        names = BACKENDS + GPU_BACKENDS * metafunc.config.getoption("--gpu")
-        metafunc.parametrize("xp", names, indirect=True)
+        marks = {name: [pytest.mark.gpu] * name.startswith("cupy") for name in BACKENDS}
+        backends = [pytest.param(name, marks=marks[name]) for name in BACKENDS]
+        metafunc.parametrize("xp", backends, indirect=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cupy" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.gpu)
+
+
+@pytest.fixture(autouse=True)
+def seeded(monkeypatch):
+    """Give seed 0 to every solve that names no seed."""
+    make = options._generator
+    monkeypatch.setattr(options, "_generator", lambda rng: make(0 if rng is None else rng))
 
 
 def read_only(array):
@@ -53,7 +69,11 @@ class Backend:
 
     @property
     def on_cpu(self):
-        return self.name.split("-")[0] in ("numpy", "fortran", "csr", "csc")
+        return not self.name.startswith(("strict", "cupy"))
+
+    @property
+    def is_sparse(self):
+        return self.name.startswith("cs") or self.name.endswith("sparse")
 
 
 @pytest.fixture
@@ -61,7 +81,6 @@ def kernels(monkeypatch):
     """Send even tiny problems through the Numba kernels, on three threads."""
     monkeypatch.setattr(storage, "COMPILE_DENSE", 0)
     monkeypatch.setattr(storage, "COMPILE_SPARSE", 0)
-    monkeypatch.setattr(steppers, "_PLAIN_STEPS", 0)
     monkeypatch.setattr(space, "_LONG_VECTOR", 1)
     monkeypatch.setattr(threads, "GRAIN", 100)
     monkeypatch.setattr(threads, "thread_limit", lambda: 3)
@@ -69,17 +88,29 @@ def kernels(monkeypatch):
 
 @pytest.fixture
 def unfactored(monkeypatch):
-    """Treat every problem as too large for a Gram matrix."""
-    monkeypatch.setattr("rcgls_gpu._costs.GRAM_BUDGET", 0)
+    """Treat every problem as too large for a factorisation."""
+    monkeypatch.setattr("rcgls_gpu._planning.costs.GRAM_BUDGET", 0)
+    monkeypatch.setattr("rcgls_gpu._planning.factors.MOST_PRODUCTS", -1)
 
 
 @pytest.fixture
-def cupy(monkeypatch):
-    """The stand-in for CuPy."""
-    if shutil.which("g++") is None and not os.environ.get("CI"):
-        pytest.skip("the CuPy stand-in needs g++")
-    standin.install(monkeypatch)
-    return standin.cupy
+def cupy(request, monkeypatch):
+    """The real CuPy: on a device with --gpu, and else on the host. Launches are type-checked."""
+    if not request.config.getoption("--gpu") and (reason := hostcupy.obstacle()):
+        pytest.skip(reason)
+    import cupy
+
+    monkeypatch.setattr(runtime.Kernel, "__call__", checked(runtime.Kernel.__call__))
+    return cupy
+
+
+@pytest.fixture
+def stats(request, cupy):
+    """Counts of what is asked of the device."""
+    if request.config.getoption("--gpu"):
+        pytest.skip("only the host runtime counts calls")
+    hostcupy.stats.reset()
+    return hostcupy.stats
 
 
 @pytest.fixture
@@ -97,17 +128,11 @@ def xp(request):
     if name == "torch":
         torch = pytest.importorskip("torch")
         return Backend(name, *[lambda x: torch.asarray(np.array(x))] * 2)
-    if name.startswith(("standin", "cupy")):
-        if name.startswith("standin"):
-            library, wrap = request.getfixturevalue("cupy"), standin.SparseMatrix
-        else:
-            import cupy as library
-            from cupyx.scipy.sparse import csr_matrix as wrap
+    if name.startswith("cupy"):
+        from .helpers import device_sparse
 
-        def compress(A):
-            return wrap(sparse.csr_matrix(A, dtype=np.result_type(A, np.float32)))
-
-        return Backend(name, library.asarray if "dense" in name else compress, library.asarray)
+        asarray = request.getfixturevalue("cupy").asarray
+        return Backend(name, asarray if "dense" in name else device_sparse, asarray)
     formats = {
         "numpy": read_only,
         "fortran": lambda A: read_only(np.asfortranarray(A)),

@@ -88,3 +88,15 @@ def python(code, *arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def device_sparse(A):
+    """Return a CuPy sparse matrix with A's own format and arrays, however untidy they are."""
+    import cupy
+    from cupyx.scipy import sparse as device
+
+    A = A if sparse.issparse(A) else sparse.csr_array(np.asarray(A, np.result_type(A, "f4")))
+    stored = getattr(device, f"{A.format}_matrix")(A.shape, dtype=A.dtype)
+    for name in ("data", "row", "col") if A.format == "coo" else ("data", "indices", "indptr"):
+        setattr(stored, name, cupy.asarray(getattr(A, name)))
+    return stored

@@ -20,7 +20,7 @@ _EXACT_STEPS, _PROBE_STEPS = 1.5, 8.0
 #: Matrix-multiply flops that take as long as a product in forming and ordering a sparse G.
 _ANALYSIS = 1500.0
 #: The most such products. They bound the memory of G.
-_MOST_PRODUCTS = 1e8
+MOST_PRODUCTS = 1e8
 
 
 def _dense(
@@ -128,7 +128,7 @@ def _sparse(s: Situation, side: Side | None, builder: Builder, steps: float) -> 
         products = side.memo(sparse_factor.products)
         known = side.has(sparse_factor.structure)
         cost = steps + (0.0 if known else epochs(_ANALYSIS * products))
-        return replace(route, cost=cost, refine=analysed) if products <= _MOST_PRODUCTS else None
+        return replace(route, cost=cost, refine=analysed) if products <= MOST_PRODUCTS else None
 
     # Rows of equal length would take the fewest products.
     least = side.matrix.entries * (

@@ -2,18 +2,10 @@
 
 from __future__ import annotations
 
-import os
+from rcgls_backends.interface.memory import host_memory as memory
 
 #: Bytes of vectors that a solve may keep for each row and each column.
 _BYTES_A_LINE = 200
-
-
-def memory() -> int:
-    """Return the machine's memory in bytes, or 64 GiB where it will not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**36
 
 
 def check_bytes(size: float, what: str) -> None:

@@ -19,6 +19,8 @@ from typing import Any
 
 import numpy as np
 
+from rcgls_backends.interface.memory import host_memory
+
 from . import _limits
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
@@ -104,7 +106,7 @@ def read_libsvm(
     if width < 1:
         raise ValueError(f"--n-features must be 1 or more, not {width}")
     check(indices >= width, f"is beyond --n-features {width}; raise that")
-    check(indices > _limits.memory() // 200, "needs more columns than memory holds")
+    check(indices > host_memory() // 200, "needs more columns than memory holds")
     A = csr_array((values, indices, indptr), shape=(len(labels), width))
     A.sort_indices()
     indices, repeated = A.indices, np.append(np.diff(A.indices) == 0, False)

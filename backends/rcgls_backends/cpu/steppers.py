@@ -13,7 +13,7 @@ from ..interface.steps import Quadratic, Sweeper, sweep_of_steps
 from . import threads
 from .lines import Lines
 
-#: Entries that one kernel call may touch, so that Ctrl-C is last_descent within a moment.
+#: Entries that one kernel call may touch, so that Ctrl-C is seen within a moment.
 _CALL_WORK = 100_000_000
 
 

@@ -35,10 +35,10 @@ def _call(name: str, dtype: Any, *arguments: Any) -> None:
     import cupy
     from cupy_backends.cuda.libs import cublas
 
-    held = [np.array(x, dtype) if isinstance(x, float) else x for x in arguments]
+    scalars = {x: np.array(x, dtype) for x in arguments if isinstance(x, float)}
     values = (
-        x.ctypes.data if isinstance(x, np.ndarray) else x if isinstance(x, int) else x.data.ptr
-        for x in held
+        scalars[x].ctypes.data if isinstance(x, float) else x if isinstance(x, int) else x.data.ptr
+        for x in arguments
     )
     routine = getattr(cublas, ("s" if dtype == np.float32 else "d") + name)
     routine(cupy.cuda.device.get_cublas_handle(), *values)

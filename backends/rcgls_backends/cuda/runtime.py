@@ -70,8 +70,8 @@ class Kernel:
 
         self.function = _function(name, tuple(map(str, arguments)), cupy.cuda.runtime.getDevice())
 
-    def __call__(self, threads: int, *arguments: Any, targets: int = 1, most: int = _GRID) -> None:
+    def __call__(self, threads: int, *arguments: Any, targets: int = 1, most: int = 2**31) -> None:
         """Launch about that many threads for each target; the kernels stride over the rest."""
         if threads:
-            grid = min(most, -(-threads // BLOCK)), min(targets, _GRID)
+            grid = min(most, _GRID, -(-threads // BLOCK)), min(targets, _GRID)
             self.function(grid, (BLOCK,), arguments)

@@ -18,7 +18,7 @@ from scipy import sparse
 from rcgls_gpu.cli import _binary, _main
 from rcgls_gpu.cli._files import read_problem
 
-from .helpers import lapack, load
+from ..helpers import lapack, load
 
 TEXT = "1 1:0.5 3:2\n-1 2:1.5\n2.5 1:-1 2:1e-1 3:4\n0\n"
 A, b = np.array([[0.5, 0, 2], [0, 1.5, 0], [-1, 0.1, 4], [0, 0, 0]]), np.array([1, -1, 2.5, 0])

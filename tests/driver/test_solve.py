@@ -5,11 +5,11 @@ import pytest
 from scipy import sparse
 
 from rcgls_backends.interface.arrays import to_host
-from rcgls_gpu import ConvergenceWarning, Status, _costs, lstsq, ridge, ridge_path
-from rcgls_gpu._whitener import Grade
+from rcgls_gpu import ConvergenceWarning, Status, lstsq, ridge, ridge_path
+from rcgls_gpu._planning import factors, table
 from rcgls_gpu.datasets import make_text_problem
 
-from .helpers import METHODS, assert_solves, error, graded, iterates, lapack, problem, quietly
+from ..helpers import METHODS, assert_solves, error, graded, iterates, lapack, problem, quietly
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -126,17 +126,16 @@ def test_auto_changes_course_when_sweeps_are_slow():
     assert result.epochs < 20
 
 
-@pytest.mark.parametrize("grade", ["SKETCH", "SINGLE"])
+@pytest.mark.parametrize(("row", "name"), [("sketched", "count sketch"), ("single", "float32")])
 @pytest.mark.parametrize("shape", [(900, 70), (70, 900)])
 @pytest.mark.parametrize(("condition", "alpha"), [(10, 1e-2), (1e6, 1e-7)])
-def test_rough_whiteners_still_reach_tol(kernels, monkeypatch, grade, shape, condition, alpha):
-    for other in _costs._STEPS.keys() - {Grade[grade]}:
-        monkeypatch.setitem(_costs._STEPS, other, 60.0)
+def test_rough_factors_still_reach_tol(kernels, monkeypatch, row, name, shape, condition, alpha):
+    monkeypatch.setattr(table, "FACTORS", [getattr(factors, row), factors.householder])
     A, b = graded(*shape, condition)
     options = {"fit_intercept": True, "sample_weight": 1 + np.arange(len(A)) % 2}
     result = ridge(A, b, alpha, method="whitened", **options)
     assert_solves(result, lapack(A, b, alpha, **options)[0])
-    assert condition > 10 or Grade[grade].value in result.plan.why
+    assert condition > 10 or name in result.plan.why
 
 
 def test_path_on_every_backend(xp):

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rcgls_backends import as_matrix
-from rcgls_gpu import _forecast, ridge
-from rcgls_gpu._problem import Data
+from rcgls_backends.dispatch import as_matrix
+from rcgls_gpu import ridge
+from rcgls_gpu._planning import forecast
+from rcgls_gpu._problems.design import Design
 from rcgls_gpu.methods import _whitened
 
-from .helpers import assert_solves, lapack
+from ..helpers import assert_solves, lapack
 
 
 def test_an_exact_factor_needs_no_pass_for_its_step():
@@ -39,11 +40,10 @@ def one_hot(rows, fields, levels):
 @pytest.mark.parametrize("intercept", [False, True])
 def test_auto_takes_whole_passes_over_short_rows(xp, unfactored, intercept):
     A, b = one_hot(400, 4, 15)
-    is_sparse = any(word in xp.name for word in ("csr", "csc", "sparse"))
-    alpha = 0.5 if is_sparse else 300.0  # Uncompiled sweeps take long to converge.
+    alpha = 0.5 if xp.is_sparse else 300.0  # Uncompiled sweeps take long to converge.
     result = ridge(xp.matrix(A), xp.vector(b), alpha, fit_intercept=intercept, rng=0)
     assert_solves(result, lapack(A, b, alpha, intercept)[0])
-    assert ("short rows" in result.plan.why) == is_sparse
+    assert ("short rows" in result.plan.why) == xp.is_sparse
 
 
 @pytest.mark.parametrize("convert", [sparse.csr_array, sparse.csc_array])
@@ -55,13 +55,13 @@ def test_a_few_long_rows_among_short_ones_are_swept(kernels, unfactored, convert
 
 @pytest.mark.parametrize("rows", [400, 3000])
 @pytest.mark.parametrize("mean", [0.0, 2.0])
-def test_the_sampled_rate_is_the_spread_of_the_eigenvalues(xp, rows, mean):
+@pytest.mark.parametrize("convert", [np.array, np.asfortranarray])
+def test_the_sampled_rate_is_the_spread_of_the_eigenvalues(convert, rows, mean):
     A = np.random.default_rng(0).standard_normal((rows, 200))
     values = np.linalg.eigvalsh(np.corrcoef(A.T))
-    matrix = as_matrix(xp.matrix((A + mean) * np.geomspace(1, 100, 200)))
-    data = Data(matrix, matrix.space.asarray(A[:, :1]), None, False, "primal")
-    spread = 1.0 if matrix.sparse else values.std() / values.mean()
-    assert spread - 0.05 < _forecast.rate(data.problem("primal", 1.0)) < spread + 0.12
+    side = Design(as_matrix(convert((A + mean) * np.geomspace(1, 100, 200))), None, None).short
+    spread = values.std() / values.mean()
+    assert spread - 0.05 < forecast.rate(side, 1.0) < spread + 0.12
 
 
 @pytest.mark.parametrize("alpha", [0.0, 1.0])

@@ -19,7 +19,7 @@ from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, Status, estimators, plots
 from rcgls_gpu.estimators import Ridge, RidgeClassifier, RidgeClassifierCV, RidgeCV
 
-from .helpers import problem
+from ..helpers import problem
 
 ALL = [Ridge(), RidgeCV(), RidgeClassifier(), RidgeClassifierCV()]
 ALPHAS = [30.0, 0.1, 3.0, 300.0]
@@ -146,7 +146,6 @@ def test_warm_start_and_max_iter():
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (Ridge(positive=True), "positive=True is not supported"),
         (Ridge(solver="magic"), "solver='magic' is unknown"),
         (Ridge(alpha=[1, 2]), "alpha has 2 values for 3 targets"),
         (Ridge(max_iter=-1), "max_iter must"),
@@ -164,11 +163,11 @@ def test_pickles_of_format_1_open_whole():
     """The file holds ALL, each fitted to this sample. It must never be regenerated."""
     X, y = sample((30, 4), "classes")
     stored = pickle.loads(
-        (Path(__file__).parent / "stored" / "estimators_format_1.pkl").read_bytes()
+        (Path(__file__).parents[1] / "stored" / "estimators_format_1.pkl").read_bytes()
     )
     for old, new in zip(stored, ALL, strict=True):
         new = clone(new).fit(X, y)
         assert vars(old).keys() == vars(new).keys() and old.results_[0].status is Status.PROVEN
         np.testing.assert_allclose(old.predict(X), new.predict(X))
     with pytest.raises(ValueError, match="later rcgls-gpu"):
-        Ridge().__setstate__({"_rcgls_format": 2})
+        Ridge().__setstate__({"_rcgls_format": 3})

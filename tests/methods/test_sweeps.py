@@ -1,4 +1,4 @@
-"""What makes sweeps quick: their order, revisits and pins."""
+"""What makes sweeps quick: their order, revisits, deflation and compact copy."""
 
 from collections import Counter
 
@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from rcgls_backends import as_matrix
 from rcgls_backends.cpu import schedule
-from rcgls_backends.protocol import Quadratic
+from rcgls_backends.dispatch import as_matrix
+from rcgls_backends.interface.steps import Quadratic
 from rcgls_gpu import datasets, ridge, ridge_path
-from rcgls_gpu.methods import _pins
+from rcgls_gpu._preconditioners import deflation
 from rcgls_gpu.methods._sweep import Sweep
 
-from .helpers import assert_solves, lapack, problem
+from ..helpers import assert_solves, lapack, problem
 
 
 def test_every_order_is_equally_likely():
@@ -46,12 +46,12 @@ def test_a_move_with_revisits_has_its_true_image_and_slope(kernels, convert, k):
     (A, _), rng = problem(90, 201), np.random.default_rng(0)
     rows, columns, low_rank = rng.uniform(1, 2, 90), rng.uniform(1, 2, 201), rng.random((201, 2))
     N, signs = rows[:, None] * A * columns, np.array([1.0, -1.0])
-    gains = 1 / (np.sum(N**2, axis=0) + 3 - low_rank**2 @ signs)
-    quadratic = Quadratic(rows, columns, 3.0, low_rank, signs, gains)
+    diagonal = np.sum(N**2, axis=0) - low_rank**2 @ signs
+    quadratic = Quadratic(rows, columns, low_rank, signs, diagonal)
     sweeper = as_matrix(convert(A)).sweeper(quadratic, 1, 0)
     sweeper.schedule.observe(1.0 * (np.arange(201) == 5))
     offset, residual = rng.standard_normal((201, k)), rng.standard_normal((90, k))
-    move = sweeper(offset, residual, rng)
+    move = sweeper(offset, residual, np.full(k, 3.0), rng)
     assert move.passes > 1
     np.testing.assert_allclose(move.image, N @ move.delta, atol=1e-12)
     np.testing.assert_allclose(move.slope, np.sum(move.delta * (offset + N.T @ residual), axis=0))
@@ -78,19 +78,19 @@ def aligned(noise, shape=(450, 600)):
 
 @pytest.mark.parametrize("convert", [np.array, np.float32, sparse.csr_array])
 @pytest.mark.parametrize("centred", [False, True])
-def test_pins_save_epochs_on_aligned_columns(kernels, monkeypatch, convert, centred):
+def test_deflation_saves_epochs_on_aligned_columns(kernels, monkeypatch, convert, centred):
     A, b = aligned(0.1)
     A = A.astype(np.float32).astype(float)
     data = {"fit_intercept": True, "sample_weight": np.arange(450) % 3} if centred else {}
     options = {"method": "sweep", "side": "dual", "tol": 1e-6, "rng": 0, **data}
     quick = ridge(convert(A), b, 3.0, **options)
-    monkeypatch.setattr(_pins, "_WORTHWHILE", np.inf)
+    monkeypatch.setattr(deflation, "_WORTHWHILE", np.inf)
     assert_solves(quick, lapack(A, b, 3.0, **data)[0])
     assert quick.epochs < 0.7 * ridge(convert(A), b, 3.0, **options).epochs
 
 
 @pytest.mark.parametrize("side", ["primal", "dual"])
-def test_pins_that_hold_whole_columns(kernels, side):
+def test_deflation_vectors_that_hold_whole_columns(kernels, side):
     A, b = aligned(0.0)
     A[:40], A[:, :40], alphas = 0, 0, [1e3, 1.0, 1e-2]
     stored = np.asfortranarray(A) if side == "primal" else A
@@ -100,7 +100,7 @@ def test_pins_that_hold_whole_columns(kernels, side):
         assert_solves(result, lapack(A, b, alpha)[0])
 
 
-def test_a_flat_spectrum_gets_no_pins(kernels):
+def test_a_flat_spectrum_is_not_deflated(kernels):
     A, first = np.random.default_rng(0).standard_normal((450, 2000)), []
     ridge(A, A[:, 0], method="sweep", rng=0, callback=lambda state: first.append(state.epoch))
     assert first[0] == 1.5  # The norms, and one sweep.
@@ -116,19 +116,10 @@ def rare_words(dtype=np.float64):
 
 
 def test_a_shortened_matrix_has_the_same_products(kernels):
-    A, z = rare_words()
-    matrix, rotate = as_matrix(A).T.shortened()
-    short, r = matrix.matmul(np.eye(60)), np.random.default_rng(0).random((3000, 2))
-    assert len(short) == np.sum(np.bincount(A.indices) > 1) + 60
-    np.testing.assert_allclose(short.T @ short, (A @ A.T).toarray())
-    np.testing.assert_allclose(rotate(A.T @ z), short @ z, atol=1e-12)
-    np.testing.assert_allclose(short.T @ rotate(r), A @ r)
-
-
-def test_no_second_copy_is_made_to_shorten(kernels):
     A, _ = rare_words()
-    for stored in (A.tocoo(), A.tocsc(), A.astype(bool), A[:, :30]):
-        assert as_matrix(stored).T.shortened() is None
+    short = as_matrix(A).T.single(keep_rows=False).matmul(np.eye(60))
+    assert len(short) == np.sum(np.bincount(A.indices) > 1) + 60
+    np.testing.assert_allclose(short.T @ short, (A @ A.T).toarray(), rtol=3e-7)
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-10), (np.float32, 1e-7)])

@@ -11,7 +11,7 @@ from benchmarks.paper import steps_to
 from rcgls_gpu import Sketch, ridge
 from rcgls_gpu.datasets import make_paper_problem
 
-from .helpers import assert_solves, error, iterates, lapack, load, problem, quietly
+from ..helpers import assert_solves, error, iterates, lapack, load, problem, quietly
 
 
 class Recorded:

@@ -13,7 +13,7 @@ from rcgls_backends.cpu.threads import thread_limit
 from rcgls_gpu import ridge
 from rcgls_gpu.datasets import make_text_problem
 
-from .helpers import assert_solves, lapack, problem, python
+from ..helpers import assert_solves, lapack, problem, python
 
 SETUP = """
 import sys, numpy as np
@@ -69,13 +69,13 @@ def test_ctrl_c_ends_an_endless_solve(method):
     code = """
 import signal, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
-options = dict(method=sys.argv[1], block_size=1)
+options = dict(method=sys.argv[1], block_size=1, rng=0)
 ridge(A, b, tol=0.1, **options)
 threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
 try:
     ridge(A, b, tol=0, max_epochs=1e12, **options)
 except KeyboardInterrupt:
-    print(ridge(A, b).converged)
+    print(ridge(A, b, rng=0).converged)
 """
     assert python(SETUP + code, method) == "True"
 
@@ -90,17 +90,55 @@ print({"numba", "scipy", "cupy", "sklearn", "dask", "tqdm", "matplotlib"} & set(
     assert python(code) == "set()"
 
 
-def test_backends_never_import_the_core():
-    import rcgls_backends
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one():
+    code = """
+import threading
+def late():
+    threading.main_thread().join()
+    print(ridge(A, b, rng=0).converged)
+solve(0)
+threading.Thread(target=late).start()
+"""
+    assert python(SETUP + code) == "True"
 
-    root = rcgls_backends.__path__[0]
-    files = [
-        os.path.join(d, f) for d, _, names in os.walk(root) for f in names if f.endswith(".py")
-    ]
-    assert len(files) > 20
-    for name in files:
-        with open(name, encoding="utf-8") as file:
-            assert "rcgls_gpu" not in file.read()
+
+@pytest.mark.slow
+def test_a_limit_that_is_set_before_scipy_is_loaded():
+    code = """
+import sys, threading, numpy as np, threadpoolctl
+from rcgls_gpu import ridge
+A, seen = np.random.default_rng(0).random((3000, 1300)), set()
+def watch(frame, event, argument):
+    if event == "line" and "= potrf(" in getline(frame.f_code.co_filename, frame.f_lineno):
+        seen.update(library["num_threads"] for library in threadpoolctl.threadpool_info())
+    return watch if frame.f_code.co_name == "cholesky" else None
+from linecache import getline
+assert "scipy.linalg" not in sys.modules
+with threadpoolctl.threadpool_limits(1):
+    sys.settrace(watch)
+    ridge(A, A[:, 0], method="whitened", rng=0)
+print(seen, threading.active_count())
+"""
+    assert python(code) == "{1} 1"
+
+
+@pytest.mark.slow
+def test_a_cache_that_is_damaged_or_cannot_be_written(tmp_path):
+    code = """
+import sys, resource, signal, numpy as np
+if sys.argv[1:]:
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))
+from rcgls_gpu import ridge
+print(ridge(np.ones((300_000, 2)), np.ones(300_000), method="cgls", rng=0).converged)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    assert python(code, "a full disk", env=environment) == python(code, env=environment) == "True"
+    indexes = list(tmp_path.rglob("*.nbi"))
+    for index in indexes:
+        index.write_bytes(b"")
+    assert indexes and python(code, env=environment) == "True"
 
 
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "u1"])

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from rcgls_gpu import lstsq, ridge, ridge_path
 
-from .cuda_standin.modules import SparseMatrix
-from .helpers import assert_solves, lapack, problem
+from ..helpers import assert_solves, device_sparse, lapack, problem
 
 A, b = problem(12, 5)
 
@@ -35,9 +34,6 @@ class Drawn:
         ({"A": None}, "A must be 2-D"),
         ({"A": A[:0], "b": b[:0]}, "A is empty"),
         ({"A": A[:, :0]}, "A is empty"),
-        ({"A": spoil(A, 1j)}, "A is complex"),
-        ({"A": sparse.csr_array(spoil(A, 1j))}, "A is complex"),
-        ({"A": spoil(A, 1j).astype(object)}, "A is complex"),
         ({"A": spoil(A, 1e200)}, "A contains .* overflow"),
         ({"A": A * 1e-200}, "rescale"),
         ({"A": A.astype(str)}, "A has dtype"),
@@ -48,7 +44,12 @@ class Drawn:
         ({"b": b[:-1]}, "b has shape"),
         ({"b": np.empty((12, 0))}, "b has shape"),
         ({"b": spoil(b, np.inf)}, "b contains NaN or infinity"),
-        ({"b": spoil(b, 1j)}, "b is complex"),
+        ({"b": spoil(b, 1j), "positive": True}, "positive=True needs a real A and b"),
+        ({"x0": spoil(np.ones(5), 1j)}, "x0 is complex"),
+        ({"penalty_factor": np.ones(4)}, "penalty_factor has shape"),
+        ({"penalty_factor": -np.ones(5)}, "penalty_factor has negative"),
+        ({"positive": True, "side": "dual"}, "needs the primal side"),
+        ({"positive": True, "method": "rcgls"}, "with positive=True, method"),
         ({"alpha": -1}, "alpha must be"),
         ({"alpha": np.nan}, "alpha must be"),
         ({"alpha": "1"}, "alpha must be"),
@@ -104,7 +105,7 @@ def test_mixed_devices():
         ridge(strict.asarray(A, device=strict.Device("device1")), strict.asarray(b))
 
 
-@pytest.mark.parametrize("where", ["scipy", "kernels", "cupy"])
+@pytest.mark.parametrize("where", ["scipy", "kernels", pytest.param("cupy", marks=pytest.mark.gpu)])
 @pytest.mark.parametrize(
     ("layout", "name", "place", "value"),
     [
@@ -124,7 +125,7 @@ def test_malformed_sparse_never_reaches_a_kernel(request, where, layout, name, p
     else:
         getattr(broken, name)[place] = value
     with pytest.raises(ValueError, match="A is a malformed sparse matrix"):
-        ridge(SparseMatrix(broken) if where == "cupy" else broken, b, method="sweep")
+        ridge(device_sparse(broken) if where == "cupy" else broken, b, method="sweep")
 
 
 @pytest.mark.parametrize("method", ["auto", "sweep"])

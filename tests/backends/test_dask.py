@@ -1,23 +1,28 @@
 """Row partitions, on Dask's local scheduler and on a loopback cluster of real processes."""
 
 import os
+import pickle
 import signal
 import time
 
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
+from dask.sizeof import sizeof
 from distributed import Client, LocalCluster, wait
 from scipy import sparse
 from sklearn import linear_model
 
 from benchmarks.cluster import counted, partitioned
+from benchmarks.report import stored_bytes
+from rcgls_backends.dask import tasks
 from rcgls_gpu import ridge, ridge_path
 from rcgls_gpu.datasets import make_text_problem
 from rcgls_gpu.estimators import Ridge, RidgeClassifierCV
 
-from .helpers import assert_solves, graded, lapack, problem
+from ..helpers import assert_solves, graded, lapack, problem
 
 UNEVEN = (0, 25, 1, 0, 34)
 
@@ -70,11 +75,33 @@ def test_estimators_predict_lazily():
     assert model.cv_method_ == "5-fold" and np.array_equal(model.predict(X), theirs.predict(A))
 
 
+def test_frames_and_filtered_arrays():
+    frames = pytest.importorskip("dask.dataframe")
+    A, b = problem(60, 4)
+    X, kept = da.from_array(A, (7, 4)), A[:, 0] > 0
+    assert_solves(ridge(X[X[:, 0] > 0], b[kept]), lapack(A[kept], b[kept], 1.0)[0])
+    table = pd.DataFrame(A, columns=list("abcd")).assign(flag=kept, y=b)
+    parts, truth = frames.from_pandas(table, 3), lapack(np.column_stack([A, kept]), b, 1.0, True)
+    assert_solves(ridge(parts.drop(columns="y"), parts["y"], fit_intercept=True), truth[0])
+    model = Ridge().fit(parts.drop(columns="y"), parts["y"])
+    np.testing.assert_allclose(model.coef_, truth[0])
+    assert model.feature_names_in_.tolist() == [*"abcd", "flag"]
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.float32, sparse.csr_array])
+def test_a_chunk_spills_at_its_own_size(kind):
+    block = kind(np.random.default_rng(0).integers(0, 3, (2000, 50)).astype(float))
+    chunk = tasks.Chunk(block, block.shape)
+    tasks.call(tasks.normal, chunk, np.ones(2000), None, None, np.ones((50, 1)), None)
+    tasks.call(tasks.squares, chunk, True, None)
+    size = stored_bytes(block)
+    assert 0.9 * size < len(pickle.dumps(chunk)) < 1.1 * size
+    assert 0.9 * size < sizeof(chunk) < 1.1 * size
+
+
 def test_refusals():
     A, b = problem(20, 4)
     X = da.from_array(A, (5, 4))
-    with pytest.raises(ValueError, match="compute_chunk_sizes"):
-        ridge(X[X[:, 0] > 0], b)
     with pytest.raises(ValueError, match="A contains NaN"):
         ridge(X * np.nan, b)
     with pytest.raises(ValueError, match="rebuild A"):

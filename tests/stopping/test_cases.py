@@ -11,7 +11,7 @@ from benchmarks.exact import exact_ridge
 from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, Status, lstsq, ridge
 
-from .helpers import METHODS, assert_solves, error, graded, lapack, problem, quietly
+from ..helpers import METHODS, assert_solves, error, graded, lapack, problem, quietly
 
 
 @pytest.fixture(
@@ -201,7 +201,7 @@ def test_one_huge_line_is_not_taken_for_rank_one(transpose):
     A = A.T if transpose else A
     b = np.arange(len(A), dtype=float)
     result = quietly(A, b, 0)
-    assert not result.converged or error(result.x, exact_ridge(A, b, 0)) < 1e-6
+    assert error(result.x, exact_ridge(A, b, 0)) < 1e-6
 
 
 def test_a_vanishing_column_is_not_taken_for_zero():
@@ -238,4 +238,4 @@ def test_a_hidden_small_singular_value_is_found(unfactored, method):
     values[-1] *= 1e-7
     A, x = (left * values) @ right, np.ones(40)
     result = quietly(A, A @ x, 0, method=method, max_epochs=300, rng=0)
-    assert error(result.x, x) <= max(result.error_bound, 1e-8)
+    assert error(result.x, x) <= min(max(result.error_bound, 1e-8), 1e-5)

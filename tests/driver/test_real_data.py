@@ -10,7 +10,7 @@ from scipy.sparse.linalg import lsqr
 
 from rcgls_gpu import lstsq, ridge
 
-from .helpers import assert_solves, error, lapack, load
+from ..helpers import assert_solves, error, lapack, load
 
 NEWS, IMDB, MOVIES = "news20_tfidf.npz", "imdb_paragraphs_tfidf.npz", "movielens_onehot.npz"
 

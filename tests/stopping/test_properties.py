@@ -9,7 +9,7 @@ from scipy import sparse
 from benchmarks import accuracy
 from rcgls_gpu import ridge
 
-from .helpers import METHODS, error, iterates, lapack, problem, quietly
+from ..helpers import METHODS, error, iterates, lapack, problem, quietly
 
 quick = settings(
     max_examples=25,

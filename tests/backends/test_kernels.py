@@ -3,11 +3,18 @@
 import numpy as np
 import pytest
 
-from rcgls_backends import as_matrix
 from rcgls_backends.array_api.matrix import DenseMatrix
-from rcgls_backends.array_api.space import Space
 from rcgls_backends.cpu import schedule
-from rcgls_backends.protocol import Blocks, Quadratic
+from rcgls_backends.dispatch import as_matrix
+from rcgls_backends.interface.operator import FusedSteps, FusedSweeps
+from rcgls_backends.interface.space import Space
+from rcgls_backends.interface.steps import Quadratic
+from rcgls_backends.interface.view import View
+from rcgls_gpu._problems.design import Design
+from rcgls_gpu.methods._rcgls import Rcgls
+from rcgls_gpu.methods._sketched import FusedRcgls
+from rcgls_gpu.methods._sketches import Sampler
+from rcgls_gpu.methods._sweep import plain_sweeper
 
 #: Empty columns, a huge one, and lengths around a warp, a block and a chunk.
 LENGTHS = [0, 1, 31, 32, 33, 0, 255, 256, 257, 2100, 2, 64, 0]
@@ -27,30 +34,39 @@ def outputs(matrix, k):
     def draw(*shape):
         return space.asarray(rng.uniform(0.5, 1.5, shape))
 
-    signs, order = np.array([1.0, -1.0]), rng.permutation(size)
-    quadratic = Quadratic(draw(rows), draw(size), 2.0, draw(size, 2) / size, signs, draw(size))
+    view = View(matrix, draw(rows), draw(size), draw(rows, 1), draw(size, 1))
     found = [
         matrix.matmul(draw(size, k)),
-        *matrix.normal(draw(size, k), draw(rows, k), draw(rows)),
+        *view.normal(draw(size, k), draw(rows, k)),
+        view.accurate_matmul(draw(size, k)),
         matrix.column_squares(draw(rows)),
-        matrix.dense_rows(5, 11),
-        matrix.columns(order[:4]).T.matmul(draw(rows, k)),
+        view.dense_rows(slice(5, 11), space.dtype),
+        matrix.columns(rng.permutation(size)[:4]).T.matmul(draw(rows, k)),
     ]
     xs = [draw(rows, k) for _ in range(9)]
     for count in (3, 9):
-        found += [space.dots(xs[:count], draw(rows, k))]
+        found += [space.dots([(x, xs[0]) for x in xs[:count]])]
         found += [space.subtract(draw(rows, k), xs[:count], draw(count, k))]
-    for momentum in (False, True):
-        stepper = matrix.stepper(quadratic, momentum)
-        stepper.load(Blocks(order, np.array([0, 1, 5, size]), rng.uniform(0.5, 1.5, size)))
-        for blocks in ([2, 0], [1]):
-            found += stepper.run(np.array(blocks), draw(size, k), draw(rows, k))[:4]
+    design = Design(matrix, draw(rows), space.zeros(rows, 1) + 1.0)
+    problem = design.problem(design.sides["primal"], np.full(k, 2.0), draw(rows, k))
+    for name in ("grcd", "rcgls"):
+        sampler = Sampler("uniform", size, size // 3, None, False, np.random.default_rng(2))
+        if isinstance(matrix, FusedSteps):
+            method = FusedRcgls(problem, None, sampler, name, False)
+        else:
+            method = Rcgls(problem, None, sampler, momentum=name == "rcgls")
+        for budget in (0.5, 1.0, 1.0):
+            method.advance(budget, False)
+        found += [method.z, method.residual]
     return [space.to_host(part) for part in found]
 
 
+def reference(A):
+    return DenseMatrix(A, Space(np, "cpu"))
+
+
 def assert_matches_reference(matrix, A, k):
-    reference = DenseMatrix(A, Space(np, "cpu", np.dtype(float)))
-    for ours, theirs in zip(outputs(matrix, k), outputs(reference, k), strict=True):
+    for ours, theirs in zip(outputs(matrix, k), outputs(reference(A), k), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-10 * np.abs(theirs).max())
 
 
@@ -62,20 +78,23 @@ def test_kernels_match_the_reference(xp, dtype, k, transpose):
     assert_matches_reference(*((matrix.T, A.T) if transpose else (matrix, A)), k)
 
 
-@pytest.mark.parametrize("k", [1, 5])
-def test_a_coordinate_sweep_matches_the_reference(xp, monkeypatch, k):
+@pytest.mark.parametrize(("q", "k"), [(1, 1), (1, 5), (5, 1), (5, 3)])
+def test_a_sweep_matches_the_reference(xp, monkeypatch, q, k):
     monkeypatch.setattr("rcgls_backends.cpu.threads.thread_limit", lambda: 1)
+    monkeypatch.setattr(schedule, "shuffle", lambda *_: None)
     A, rng = awkward(float), np.random.default_rng(2)
-    low_rank, vectors = rng.random((13, 1)) / 9, (rng.random((13, k)), rng.random((2100, k)))
-    gains = 1 / (np.sum(A**2, axis=0) + 2 - low_rank[:, 0] ** 2)
-    moves = []
-    for matrix in (as_matrix(xp.matrix(A)), DenseMatrix(A, Space(np, "cpu", np.dtype(float)))):
+    weights, low_rank, signs = rng.uniform(1, 2, 2100), rng.random((13, 2)) / 9, np.array([1, -1.0])
+    vectors, moves = (rng.random((13, k)), rng.random((2100, k))), []
+    monkeypatch.setattr(np.random, "default_rng", lambda _: InOrder())
+    for matrix in (as_matrix(xp.matrix(A)), reference(A)):
         send = matrix.space.asarray
-        quadratic = Quadratic(None, None, 2.0, send(low_rank), np.ones(1), send(gains))
-        with monkeypatch.context() as patch:
-            patch.setattr(np.random, "default_rng", lambda _: InOrder())
-            patch.setattr(schedule, "shuffle", lambda *_: None)
-            move = matrix.sweeper(quadratic, 1, 0)(*map(send, vectors), InOrder())
+        side = Design(matrix, send(weights), None).sides["primal"]
+        scale = side.B.view.row_scale
+        diagonal = matrix.space.to_host(scale) ** 2 @ A**2 - low_rank**2 @ signs
+        quadratic = Quadratic(scale, None, send(low_rank), signs, send(diagonal))
+        fused = isinstance(matrix, FusedSweeps)
+        sweep = matrix.sweeper(quadratic, q, 0) if fused else plain_sweeper(side, quadratic, q, 0)
+        move = sweep(*map(send, vectors), np.full(k, 2.0), InOrder())
         moves.append([matrix.space.to_host(part) for part in move[:4]])
     for ours, theirs in zip(*moves, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
@@ -86,7 +105,8 @@ def test_a_coordinate_sweep_matches_the_reference(xp, monkeypatch, k):
 def test_centred_blocks_of_rows(kernels, order, stored):
     rng = np.random.default_rng(0)
     A, scale, mean = rng.integers(200, size=(30, 20)), rng.random(30), rng.random(20)
-    view, B = as_matrix(A.astype(stored, order)).view(scale, mean), scale[:, None] * (A - mean)
+    view = View(as_matrix(A.astype(stored, order)), scale, None, np.ones((30, 1)), mean[:, None])
+    B = scale[:, None] * (A - mean)
     for own, whole, dtype in [(view, B, np.float32), (view.T, B.T, np.float64)]:
         block = own.dense_rows(slice(3, 17), dtype)
         assert block.dtype == dtype
