@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,11 @@ from rcgls_backends.interface.arrays import Array, Host
 from .._result import Plan, Record, Status
 from .monitor import in_order
 
-_RANK = {status: rank for rank, status in enumerate(Status)}
+
+class Code(IntEnum):
+    """`Status` as a number that an array can hold. The greater is the worse."""
+
+    PROVEN, ESTIMATED, PRECISION_LIMIT, NOT_MINIMUM_NORM, MAX_EPOCHS, STOPPED = range(6)
 
 
 class Part(NamedTuple):
@@ -65,12 +70,11 @@ class Answer:
 
 
 def worst(statuses: Host) -> Status:
-    found: Status = max(set(statuses.tolist()), key=_RANK.__getitem__)
-    return found
+    return Status[Code(statuses.max()).name]
 
 
 def has_converged(statuses: Host) -> Host:
-    return np.asarray((statuses == Status.PROVEN) | (statuses == Status.ESTIMATED))
+    return statuses <= Code.ESTIMATED
 
 
 def some(part: Part, which: Host) -> Part:

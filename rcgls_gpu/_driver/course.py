@@ -21,7 +21,7 @@ from .._problems.problem import Problem
 from .._stopping import criterion as criteria
 from .._stopping.criterion import Criterion
 from .._stopping.probe import probe_columns, probe_factor
-from ..methods._base import Method
+from ..methods._base import DescentMethod, Method
 from ..methods._cgls import Cgls, Reorthogonalised
 from ..methods._nearby_sweep import NearbySweep
 from ..methods._nonnegative import ActiveSet, ProjectedCg, ProjectedSweep
@@ -147,7 +147,10 @@ class Course:
         if z is not None and route.method == "whitened":
             z = criterion.project(problem, z)
         self._current = None if blindly else route
-        return Stage(route, self._method(route, problem, z, M), criterion)
+        method = self._method(route, problem, z, M)
+        if isinstance(method, DescentMethod) and criterion.preconditioner is not None:
+            method.step.may_be_singular = criterion.preconditioner.row_space is not None
+        return Stage(route, method, criterion)
 
     def _preconditioner(self, route: Route, problem: Problem) -> Preconditioner | None:
         if route.preconditioner is None:

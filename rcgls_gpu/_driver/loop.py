@@ -14,8 +14,8 @@ import numpy as np
 from rcgls_backends.interface.arrays import Array, Host
 
 from .._problems.problem import Point
-from .._result import Status
 from .._stopping.criterion import Errors, from_penalty
+from .answers import Code
 from .course import Course, Stage
 from .monitor import Monitor
 
@@ -53,7 +53,7 @@ class Run:
 
     def _begin(self, stage: Stage) -> None:
         self.stage, self.method, self.criterion = stage, stage.method, stage.criterion
-        polish = self.method.refines and self.method.problem.side.matrix.entries <= SMALL
+        polish = stage.route.is_direct and self.method.problem.side.matrix.entries <= SMALL
         #: `tol`, or less where extra digits are nearly free.
         self.aim = min(self.tol, _POLISH) if polish else self.tol
         #: For each target, what the checks have shown.
@@ -73,10 +73,10 @@ class Run:
         while len(self.targets):
             budget = self.max_epochs - monitor.spent
             if budget <= 1e-9:
-                return self._check(False, Status.MAX_EPOCHS)
+                return self._check(False, Code.MAX_EPOCHS)
             steps, epochs = self.method.advance(budget, monitor.callback is not None)
             if monitor.advanced(steps, epochs, self.method, self.targets):
-                return self._check(False, Status.STOPPED)
+                return self._check(False, Code.STOPPED)
             if self.method.between_epochs and not self._after_epoch():
                 break
         return None
@@ -162,7 +162,7 @@ class Run:
     def _unsure(self) -> bool:
         return self.criterion.needs_row_space and not self.method.in_row_space
 
-    def _check(self, called: bool, otherwise: Status | None = None) -> None:
+    def _check(self, called: bool, otherwise: Code | None = None) -> None:
         """Retire the targets that are done; with `otherwise`, the rest too.
 
         `called` tells whether the estimate asked for this check.
@@ -181,7 +181,7 @@ class Run:
         done = (errors.bound <= self.aim) | stuck | (otherwise is not None)
         if done.any():
             failure = np.where(
-                stuck & bool(self.tol) | (otherwise is None), Status.PRECISION_LIMIT, otherwise
+                stuck & bool(self.tol) | (otherwise is None), Code.PRECISION_LIMIT, otherwise
             )
             self._retire(np.flatnonzero(done), point, errors.bound, proven, failure)
         if not done.all():
@@ -199,10 +199,10 @@ class Run:
 
     def _retire(self, which: Host, point: Point, bound: Host, proven: Host, failure: Host) -> None:
         problem, unsure = self.method.problem, self._unsure()
-        success = np.where(unsure, Status.NOT_MINIMUM_NORM, Status.ESTIMATED)
+        success = np.where(unsure, Code.NOT_MINIMUM_NORM, Code.ESTIMATED)
         # Nothing can be proven of the rounding errors inside an operator.
         success = np.where(
-            proven, Status.PROVEN if problem.side.has_columns else Status.ESTIMATED, success
+            proven, Code.PROVEN if problem.side.has_columns else Code.ESTIMATED, success
         )
         status = np.where(bound <= self.tol, success, failure)[which]
         known = np.where(proven | (not unsure), bound, np.inf)[which]

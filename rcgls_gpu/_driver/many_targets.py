@@ -17,10 +17,9 @@ from .._preconditioners.spectral import Eigen, Spectral, eigen
 from .._problems.design import Design
 from .._problems.least_squares import GramSide
 from .._problems.targets import Targets
-from .._result import Status
 from .._stopping.criterion import relative_bound
 from .._stopping.sampled import Sample, sample_size, samples
-from .answers import Answer, Part
+from .answers import Answer, Code, Part
 
 #: From this many targets on, sampling their errors is cheaper than computing each one's descent.
 MANY = 64
@@ -107,7 +106,7 @@ class ManyTargets:
             x, intercept = (
                 v if len(met) == len(columns) else space.take(v, met, axis=1) for v in arrays
             )
-            status = np.full(len(met), Status.ESTIMATED)
+            status = np.full(len(met), Code.ESTIMATED)
             yield answer, Part(columns[met], x, intercept, misfit[met], bound[met], status)
 
     def _read(self, columns: Host, functionals: Array) -> tuple[Array, Array, Array]:

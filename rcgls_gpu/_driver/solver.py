@@ -19,9 +19,9 @@ from .._problems.least_squares import GramSide
 from .._problems.model import Batch, Model
 from .._problems.options import Options
 from .._problems.targets import Targets
-from .._result import Plan, Status
+from .._result import Plan
 from .._stopping.criterion import penalty_suffices
-from .answers import Answer, Part, has_converged, some
+from .answers import Answer, Code, Part, has_converged, some
 from .course import Course, Start
 from .loop import Finished, Run
 from .many_targets import MANY, ManyTargets
@@ -207,7 +207,7 @@ class Solver:
         for finished in run.finished:
             part = self._in_callers_units(finished, batch)
             # Among mixed alphas, a column that rounding held back gets another chance alone.
-            final = (part.status != Status.PRECISION_LIMIT) | (not course.planner.situation.mixed)
+            final = (part.status != Code.PRECISION_LIMIT) | (not course.planner.situation.mixed)
             for owner in np.unique(owners[finished.targets][final]):
                 which = np.flatnonzero(final & (owners[finished.targets] == owner))
                 own = some(part, which)
@@ -247,7 +247,7 @@ class Solver:
             b = space.take(batch.b, which, axis=1)
             zero = self.model.has_zero_answer(b)
             x = xp.where(space.asarray(zero) > 0, 0.0, x)
-            bound, status = np.where(zero, 0.0, bound), np.where(zero, Status.PROVEN, status)
+            bound, status = np.where(zero, 0.0, bound), np.where(zero, Code.PROVEN, status)
         # In the caller's units and float type, x may overflow or lose digits to underflow.
         limits, unit = xp.finfo(dtype), batch.x_unit[which]
         peak = space.to_host(xp.max(xp.abs(x), axis=0))
@@ -257,7 +257,7 @@ class Solver:
             lost, np.inf, bound + (size < 1e3 * least) * (peak != 0) * float(limits.eps)
         )
         status = np.where(
-            lost | (has_converged(status) & (bound > self.tol)), Status.PRECISION_LIMIT, status
+            lost | (has_converged(status) & (bound > self.tol)), Code.PRECISION_LIMIT, status
         )
         x = x * space.asarray(unit)
         intercept = self.model.intercept(space.take(batch.means, which, axis=1), x)

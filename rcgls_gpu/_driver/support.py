@@ -15,8 +15,7 @@ from rcgls_backends.interface.operator import columns_of
 
 from .._problems.design import Design
 from .._problems.targets import Targets
-from .._result import Status
-from .answers import Answer, Part, has_converged, some
+from .answers import Answer, Code, Part, has_converged, some
 from .job import Job
 from .monitor import Progress
 from .solver import Solver
@@ -28,7 +27,7 @@ _MARGIN = 1e-4
 def confirm_on_support(job: Job, design: Design, answer: Answer) -> None:
     """Replace each target's answer that has no bound by one that has, or say why there is none."""
     part = answer.whole()
-    unsure = (part.status == Status.PRECISION_LIMIT) & np.isinf(part.bound)
+    unsure = (part.status == Code.PRECISION_LIMIT) & np.isinf(part.bound)
     if unsure.any() and design.short.has_columns:
         own = [some(part, np.array([j])) for j in np.flatnonzero(unsure)]
         rest = [] if unsure.all() else [some(part, np.flatnonzero(~unsure))]
@@ -49,7 +48,7 @@ def _cosines(job: Job, design: Design, alpha: float, part: Part) -> tuple[Host, 
 def _confirmed(job: Job, design: Design, alpha: float, part: Part) -> Part:
     space, (x, cosines) = job.space, _cosines(job, design, alpha, part)
     support = np.flatnonzero((x > 0) | (cosines > -_MARGIN))
-    failure = part._replace(status=np.array([Status.NOT_MINIMUM_NORM]))
+    failure = part._replace(status=np.array([Code.NOT_MINIMUM_NORM]))
     if not 0 < len(support) < min(len(x), design.matrix.shape[0] + 1):
         return failure
     smaller = Design(columns_of(design.matrix).columns(support), design.weights, design.ones)
@@ -63,7 +62,7 @@ def _confirmed(job: Job, design: Design, alpha: float, part: Part) -> Part:
     whole = space.cast(
         space.spread(space.cast(found.x, space.dtype), support, len(x)), found.x.dtype
     )
-    found = found._replace(x=whole, status=np.array([Status.ESTIMATED]))
+    found = found._replace(x=whole, status=np.array([Code.ESTIMATED]))
     others = np.delete(_cosines(job, design, alpha, found)[1], support)
     if not has_converged(answer.whole().status).all() or others.max() > -_MARGIN / 2:
         return failure

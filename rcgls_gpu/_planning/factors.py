@@ -13,6 +13,7 @@ from .._preconditioners.spectral import eigen, spectral
 from .._problems.least_squares import GramSide
 from .._problems.side import Side
 from . import costs
+from .iterations import PROBING
 from .route import Route, Situation
 
 #: Steps after a factor that is exact, checks included, and the further ones that a probe takes.
@@ -94,12 +95,21 @@ def shifted(s: Situation) -> Route | None:
     return side and _dense(s, side, cholesky.shifted, _forming(side), costs.CHOLESKY, steps)
 
 
-def householder(s: Situation) -> Route | None:
-    side = s.side
-    if not isinstance(side, GramSide):
-        return None
+def _householder(s: Situation, side: Side) -> Route | None:
     forming = 6.0 * side.rows * side.size**2 + costs.PIVOTED_QR * side.size**3
-    return _dense(s, side, qr, forming, 6 * costs.CHOLESKY, 2 * _EXACT_STEPS)
+    route = _dense(s, side, qr, forming, 6 * costs.CHOLESKY, 2 * _EXACT_STEPS)
+    return route if isinstance(side, GramSide) else None
+
+
+def householder(s: Situation) -> Route | None:
+    return _householder(s, s.side)
+
+
+def householder_transposed(s: Situation) -> Route | None:
+    """Rows of very different sizes can hide the rank. On the other side they are columns."""
+    other = s.other_side
+    route = _householder(s, other) if other and s.needs_spectrum and other.size <= 2000 else None
+    return route and replace(route, cost=route.cost + costs.QUICK * PROBING)
 
 
 def _sparse(s: Situation, side: Side | None, builder: Builder, steps: float) -> Route | None:

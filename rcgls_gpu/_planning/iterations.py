@@ -72,8 +72,8 @@ def sweep(s: Situation) -> Route | None:
 
 def sweep_as_stored(s: Situation) -> Route | None:
     """The longer side, if it needs no re-ordered copy and alpha is large enough to set the rate."""
-    side = next((side for side in s.model.sides.values() if side is not s.side), None)
-    if side is None or s.needs_spectrum or not s.side_is_free:
+    side = s.other_side
+    if side is None or s.needs_spectrum:
         return None
     matrix = side.matrix
     if not (matrix.by_columns and matrix.rates.sweeps):

@@ -68,6 +68,12 @@ class Situation:
     def side_is_free(self) -> bool:
         return self.options.side == "auto" and not self.model.nonnegative
 
+    @property
+    def other_side(self) -> Side | None:
+        """The side that is not `side`, if there is one and it may be used."""
+        others = (side for side in self.model.sides.values() if side is not self.side)
+        return next(others, None) if self.side_is_free else None
+
     @cached_property
     def may_be_singular(self) -> bool:
         """Whether alpha is lost beside a typical column, and not only beside a few large ones."""

@@ -27,6 +27,7 @@ FACTORS: list[Row] = [
     factors.single,
     factors.sketched,
     factors.eigendecomposition,
+    factors.householder_transposed,
     factors.shifted,
     factors.shifted_sparse,
 ]

@@ -40,9 +40,14 @@ def reduce(side: Side) -> Reduction:
     norms = np.where(norms > 0, norms, np.maximum(np.abs(upper).max(axis=0, initial=0), 0))
     norms = np.where(norms > 0, norms, 1.0)
     cutoff = 4 * _EPS * (size**0.5 + min(side.rows, 10_000) ** 0.5)
-    pivoted, order = qr(np.vstack([upper, np.zeros(size)]) / norms, mode="r", pivoting=True)
+    # Near ties go to the larger column, so that undoing the scaling shrinks the errors in `mix`.
+    logs = np.log10(norms / norms.max())
+    favour = 10 ** (logs / max(-logs.min(), 1.0))
+    scaled = np.vstack([upper, np.zeros(size)]) / norms
+    pivoted, order = qr(scaled * favour, mode="r", pivoting=True)
+    pivoted /= favour[order]
     pivots = np.abs(pivoted.diagonal())
-    rank = int(np.count_nonzero(pivots > cutoff))
+    rank = 1 + int(np.flatnonzero(pivots > cutoff).max(initial=-1))
     if rank == size:
         return Reduction(space.asarray(upper))
     if rank == 0:
@@ -70,12 +75,13 @@ def reduce(side: Side) -> Reduction:
     return Reduction(space.asarray(reduced), row_space, trusted)
 
 
-def is_null(side: Side, vector: Array, scale: Array) -> bool:
-    """Tell whether ``B diag(scale)`` annuls a vector in every row, and not just the largest."""
+def is_null(side: Side, vector: Array, scale: Array, tolerance: float = _EPS**0.5) -> bool:
+    """Tell whether ``B diag(scale)`` annuls a vector: to `tolerance` in all, and in every row."""
     space, xp, shift = side.space, side.space.xp, side.B.view.shift
     image = side.image(scale[:, None] * vector)[:, 0]
-    if not side.has_columns:
-        return bool(xp.sum(image**2) <= _EPS * space.dot(vector, vector)[0])
+    is_small = bool(xp.sum(image**2) <= tolerance**2 * space.dot(vector, vector)[0])
+    if not (is_small and side.has_columns):
+        return is_small
     squares = side.B.T.column_squares(scale**2)
     if shift is not None:
         u, v = shift[0], scale[:, None] * shift[1]

@@ -46,10 +46,10 @@ def with_operand(
 ) -> _Value:
     """Run a task on A's device. With "auto", a GPU that is broken or too small is passed over."""
     if matrix_free.is_operator(A):
-        return _run(lambda: _from_operator(A, b, device, name), task)
+        return _run(lambda: _from_operator(A, b, device, name), task, library(b) != "cupy")
     array = _checked(A, device, name)
     if device in (None, "cpu") or not dispatch.is_host(array):
-        return _run(lambda: _from_array(A, array, dispatch.as_matrix), task)
+        return _run(lambda: _from_array(A, array, dispatch.as_matrix), task, dispatch.is_host(array))
     from rcgls_backends.cuda.health import obstacle
     from rcgls_backends.cuda.space import DeviceMemoryError
     from rcgls_backends.cuda.storage import upload
@@ -57,7 +57,7 @@ def with_operand(
     reason = obstacle()
     if reason is None:
         try:
-            return _run(lambda: _from_array(A, array, upload, uploaded=True), task)
+            return _run(lambda: _from_array(A, array, upload, uploaded=True), task, False)
         except DeviceMemoryError:
             if device == "cuda":
                 raise
@@ -68,19 +68,22 @@ def with_operand(
     if device == "cuda":
         raise RuntimeError(f"device='cuda' cannot be used: {reason}")
     note = f"; fell back to the CPU, since {reason}"
-    return _run(lambda: _from_array(A, array, dispatch.as_matrix, note=note), task)
+    return _run(lambda: _from_array(A, array, dispatch.as_matrix, note=note), task, True)
 
 
-def _run(make: Callable[[], Operand], task: Callable[[Operand], _Value]) -> _Value:
+def _run(make: Callable[[], Operand], task: Callable[[Operand], _Value], on_host: bool) -> _Value:
     try:
         return _inside(make(), task)
     except BaseException as error:
+        if on_host:
+            raise
         # A notebook keeps the last traceback, whose frames would keep the device's memory.
+        if not isinstance(error, (ValueError, MemoryError, KeyboardInterrupt)):
+            error.add_note("".join(["Raised at:\n", *traceback.format_tb(error.__traceback__)]))
         cause: BaseException | None = error
         while cause is not None:
-            traceback.clear_frames(cause.__traceback__)
-            cause = cause.__context__
-        raise
+            cause = cause.with_traceback(None).__context__
+        raise error from error.__cause__
 
 
 def _inside(operand: Operand, task: Callable[[Operand], _Value]) -> _Value:

@@ -69,11 +69,16 @@ class Probe:
             self.is_over = full_rank or not misfit > 4 * self.rounding or stuck
             if full_rank:
                 self._conclude(size, np.inf, True)
-            elif self.is_over and isinstance(side, GramSide) and least and not self.shift:
-                scale = side.space.ratio(side.space.xp.sign(self.norms), self.norms)[:, 0]
-                if is_null(side, self.norms * self.e, scale):
-                    self._conclude(size, misfit / least**0.5, False)
+            elif self.is_over and least and not self.shift and self._has_found_null(side):
+                self._conclude(size, misfit / least**0.5, False)
         return self.spectrum
+
+    def _has_found_null(self, side: Side) -> bool:
+        """Tell whether e is a null vector, judged with the columns scaled as `rank` judges it."""
+        space, norms = side.space, side.magnitudes**0.5
+        scaled, scale = norms[:, None] * self.e, space.ratio(side.live[:, 0], norms)
+        rounding = 1e3 * self.eps * side.size**0.5
+        return isinstance(side, GramSide) and is_null(side, scaled, scale, rounding)
 
     def _iterate(self, side: Side, precondition: Callable[[Array], Array]) -> list[float]:
         """Take a step; return ``‖e‖``, ``‖e‖_H`` and the size of the descent."""

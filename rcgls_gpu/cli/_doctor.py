@@ -16,6 +16,7 @@ from rcgls_backends.cpu.threads import thread_limit
 from rcgls_backends.cuda import health
 from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.arrays import Host
+from rcgls_backends.interface.operator import SparseGram
 from rcgls_backends.interface.steps import Blocks, Quadratic
 from rcgls_backends.interface.view import View
 
@@ -51,6 +52,8 @@ def _exercise(matrix: Any) -> dict[str, Host]:
             "update": space.subtract(draw(rows, 2), [draw(rows, 2), draw(rows, 2)], draw(2, 2)),
             "wide dots": space.dot(draw(rows, 33), draw(rows, 33)),
         }
+        if isinstance(matrix, SparseGram):
+            outputs["sparse Gram matrix"] = space.symmetric(matrix.sparse_gram(draw(rows)))
         for k in (1, 2):
             stepper = matrix.stepper(quadratic, 2.0, momentum=True)
             stepper.load(Blocks(rng.permutation(size), np.array([0, 1, 34, size]), np.ones(size)))

@@ -84,8 +84,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             if len(X.shape) != 2:
                 raise ValueError(f"X must be 2-D, not {X.shape}; use X.reshape(-1, 1).")
             checked = _real("X", numeric_array("X", X))
-            X = checked if library(X) == "dask" else X
-            return validate_data(self, X, reset=reset, skip_check_array=True)
+            # A Dask frame keeps its column names in an empty pandas frame.
+            named = X._meta if hasattr(X, "to_dask_array") else X
+            validate_data(self, named, reset=reset, skip_check_array=True)
+            return checked if library(X) == "dask" else X
         if np.ma.is_masked(X):
             raise ValueError("X has masked entries; fill them (.filled) or drop their rows.")
         # The solver finds NaN in its own first pass, and reads any format without a copy.

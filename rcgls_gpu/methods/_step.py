@@ -29,6 +29,8 @@ class Step:
         #: A row for each direction: ``pᵀHp``, which is 0 where it is forgotten, and the same
         #: times the squared number of rounding errors that conjugation may have piled up in it.
         self.curvatures = self.drifts = self.space.zeros(0, problem.b.shape[1])
+        #: Whether H may have a null space, into which a direction of tiny curvature would lead.
+        self.may_be_singular = True
         #: The last step's length.
         self.length = self.space.zeros(problem.b.shape[1])
 
@@ -58,6 +60,7 @@ class Step:
         if self.ps:
             parts = space.dots([(v, d) for v in self.images])
             amounts, inherited = self._amounts(parts, parts, 0.0)
+            inherited *= product is not None or self.may_be_singular
             d = space.subtract(d, self.ps, amounts)
             product = product if product is None else space.subtract(product, self.images, amounts)
         product = self.problem.hessian(d) if product is None else product
@@ -76,7 +79,7 @@ class Step:
         self, p: Array, image: Array, square: Any, slope: Array, sums: Array, z: Array, trace: Array
     ) -> Pair:
         space, xp = self.space, self.space.xp
-        inherited = sums[2, :] if self.ps else 0.0
+        inherited = sums[2, :] if sums.shape[0] > 2 else 0.0
         curvature, drift, self.length = space.fuse(_line_search)(xp, *square, inherited, slope)
         if self.ps and self.memory > 1:
             kept = slice(max(0, len(self.ps) + 1 - self.memory), None)

@@ -130,7 +130,7 @@ def test_auto_changes_course_when_sweeps_are_slow():
 @pytest.mark.parametrize("shape", [(900, 70), (70, 900)])
 @pytest.mark.parametrize(("condition", "alpha"), [(10, 1e-2), (1e6, 1e-7)])
 def test_rough_factors_still_reach_tol(kernels, monkeypatch, row, name, shape, condition, alpha):
-    monkeypatch.setattr(table, "FACTORS", [getattr(factors, row), factors.householder])
+    monkeypatch.setattr(table, "FACTORS", [getattr(factors, row)] + table.EXACT * (condition > 10))
     A, b = graded(*shape, condition)
     options = {"fit_intercept": True, "sample_weight": 1 + np.arange(len(A)) % 2}
     result = ridge(A, b, alpha, method="whitened", **options)

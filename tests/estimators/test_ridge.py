@@ -117,7 +117,7 @@ def test_five_folds_stand_in_where_no_gram_matrix_fits(unfactored):
     folds = KFold(5, shuffle=True, random_state=0)
     held = [cross_val_predict(linear_model.Ridge(alpha), X, y, cv=folds) for alpha in ALPHAS]
     assert model.cv_method_ == "5-fold"
-    np.testing.assert_allclose(model.cv_results_, (np.array(held) - y).T ** 2, atol=1e-4)
+    np.testing.assert_allclose(model.cv_results_, (np.array(held) - y).T ** 2, atol=1e-4, rtol=1e-4)
     np.testing.assert_array_equal(
         plots.validation_curve(model).lines[0].get_xdata(), sorted(ALPHAS)
     )

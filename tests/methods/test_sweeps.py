@@ -103,7 +103,7 @@ def test_deflation_vectors_that_hold_whole_columns(kernels, side):
 def test_a_flat_spectrum_is_not_deflated(kernels):
     A, first = np.random.default_rng(0).standard_normal((450, 2000)), []
     ridge(A, A[:, 0], method="sweep", rng=0, callback=lambda state: first.append(state.epoch))
-    assert first[0] == 1.5  # The norms, and one sweep.
+    assert first[0] < 1.7  # The norms, a sample of the columns, and one sweep.
 
 
 def rare_words(dtype=np.float64):

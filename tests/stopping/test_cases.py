@@ -200,8 +200,7 @@ def test_one_huge_line_is_not_taken_for_rank_one(transpose):
     A[3] *= 1e17
     A = A.T if transpose else A
     b = np.arange(len(A), dtype=float)
-    result = quietly(A, b, 0)
-    assert error(result.x, exact_ridge(A, b, 0)) < 1e-6
+    assert_solves(lstsq(A, b), exact_ridge(A, b, 0))
 
 
 def test_a_vanishing_column_is_not_taken_for_zero():
@@ -232,7 +231,7 @@ def test_shortest_x_with_no_factorisation(unfactored, shape):
     assert sampled.status is Status.NOT_MINIMUM_NORM
 
 
-@pytest.mark.parametrize("method", ["auto", "cgls", "sweep"])
+@pytest.mark.parametrize("method", ["auto", "cgls", "whitened"])
 def test_a_hidden_small_singular_value_is_found(unfactored, method):
     left, values, right = np.linalg.svd(problem(200, 40)[0], full_matrices=False)
     values[-1] *= 1e-7
