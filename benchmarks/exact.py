@@ -1,39 +1,179 @@
-"""Ridge solutions in 200-digit arithmetic, independent of the library and of LAPACK."""
+"""True answers for the floats given, independent of the library.
+
+Small systems are solved in 200-digit arithmetic, from sums that are exact. Large ones are refined
+with residuals in double-double arithmetic.
+"""
 
 from __future__ import annotations
 
 from decimal import Decimal, localcontext
 from typing import Any
 
+import numba
 import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+#: Products of two slices and a weight, summed over a block of rows, stay below 2⁵³.
+_BITS, _BLOCK, _WEIGHT_UNIT = 17, 4096, 8
 
 
-def _digits(array: Any) -> Any:
+def digits(array: Any) -> Any:
+    """Return floats as exact decimals."""
     return np.frompyfunc(Decimal, 1, 1)(np.asarray(array, dtype=float))
 
 
-def _eliminate(system: Any, right: Any) -> Any:
-    table = np.column_stack([system, right])
-    for i in range(len(table)):
+def eliminate(system: Any, right: Any) -> Any:
+    """Solve a positive definite system of decimals."""
+    table, size = np.column_stack([system, right]), len(system)
+    for i in range(size):
         table[i, i:] /= table[i, i]
         table[i + 1 :, i:] -= np.outer(table[i + 1 :, i], table[i, i:])
-    for i in reversed(range(len(table))):
-        table[:i, -1] -= table[:i, i] * table[i, -1]
-    return table[:, -1]
+    for i in reversed(range(size)):
+        table[:i, size:] -= np.outer(table[:i, i], table[i, size:])
+    return table[:, size:].reshape(np.shape(right))
 
 
 def exact_ridge(A: Any, b: Any, alpha: float, intercept: bool = False, weights: Any = None) -> Any:
-    """Return x for the floats given, taken as exact; at alpha 0, the shortest x."""
+    """Return x for a small dense A; at alpha 0, the shortest x."""
     with localcontext(prec=200):
-        A, b = _digits(A), _digits(b)
-        weights = _digits(np.ones(len(b)) if weights is None else weights)
+        A, b = digits(A), digits(b)
+        weights = digits(np.ones(len(b)) if weights is None else weights)
         if intercept:
             A, b = A - weights @ A / weights.sum(), b - weights @ b / weights.sum()
         roots = np.array([weight.sqrt() for weight in weights])
-        A, b = A * roots[:, None], b * roots
+        A, b = A * roots[:, None], (b.T * roots).T
         # The shortest solution is the limit of ridge solutions.
         shift = Decimal(alpha) or Decimal("1e-90") * ((A * A).sum() or 1)
         ridge = shift * np.eye(min(A.shape), dtype=object)
         if A.shape[0] >= A.shape[1]:
-            return _eliminate(A.T @ A + ridge, A.T @ b).astype(float)
-        return (A.T @ _eliminate(A @ A.T + ridge, b)).astype(float)
+            return eliminate(A.T @ A + ridge, A.T @ b).astype(float)
+        return (A.T @ eliminate(A @ A.T + ridge, b)).astype(float)
+
+
+def _slices(table: Any, units: Any) -> Any:
+    """Cut each column into whole numbers of a few bits each, until nothing is left."""
+    rest, parts = table / units, []
+    while not parts or (rest.any() and len(parts) < 16):
+        rest *= 2.0**_BITS
+        parts.append(np.trunc(rest))
+        rest -= parts[-1]
+    return np.concatenate(parts, axis=1)
+
+
+def exact_products(table: Any, weights: Any = None) -> Any:
+    """Return ``tableᵀ diag(weights) table``, for weights that are eighths from 0 to 4."""
+    width, units = table.shape[1], 2.0 ** np.frexp(np.abs(table).max(axis=0))[1]
+    counts = _WEIGHT_UNIT * (np.ones(len(table)) if weights is None else weights)
+    sums, used = np.zeros((16 * width,) * 2, np.int64), 0
+    for start in range(0, len(table), _BLOCK):
+        parts = _slices(table[start : start + _BLOCK], units)
+        size = parts.shape[1]
+        sums[:size, :size] += ((parts.T * counts[start : start + _BLOCK]) @ parts).astype(np.int64)
+        used = max(used, size // width)
+    places = np.array([2 ** (_BITS * (used - 1 - i)) for i in range(used)], object)
+    blocks = sums[: used * width, : used * width].astype(object).reshape(used, width, used, width)
+    whole = (blocks * places[:, None, None, None] * places[:, None]).sum(axis=(0, 2))
+    scale = digits(units) / 2 ** (_BITS * used)
+    return whole * np.outer(scale, scale) / _WEIGHT_UNIT
+
+
+def normal_equations(A: Any, b: Any, intercept: bool, weights: Any) -> tuple[Any, Any]:
+    """Return AᵀA and Aᵀb for few columns and any number of rows, weighted and perhaps centred."""
+    sums = exact_products(np.column_stack([A, b, np.ones(len(A))]).astype(float), weights)
+    if intercept:
+        sums = sums - np.outer(sums[-1], sums[-1]) / sums[-1, -1]
+    return sums[: A.shape[1], : A.shape[1]], sums[: A.shape[1], A.shape[1] : -1]
+
+
+def penalised(gram: Any, penalties: Any) -> Any:
+    """Add the penalties, and a trace of one more, which picks the shortest of several answers."""
+    return gram + np.diag(digits(penalties) + Decimal("1e-90") * (gram.trace() or 1))
+
+
+def nonnegative(system: Any, right: Any) -> Any:
+    """Return the x ≥ 0 that meets the optimality conditions, by Murty's rule."""
+    free = right > 0
+    while True:
+        x = 0 * right
+        x[free] = eliminate(system[np.ix_(free, free)], right[free])
+        wrong = np.flatnonzero(np.where(free, x < 0, right - system @ x > Decimal("1e-150")))
+        if not len(wrong):
+            return x
+        free[wrong[-1]] ^= True
+
+
+@numba.njit(cache=True)
+def _product(data: Any, indices: Any, indptr: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    """Multiply a CSR matrix by ``high + low``, by Dekker's product and Knuth's sum."""
+    out, errors = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    for i in range(len(out)):
+        total = error = 0.0
+        for p in range(indptr[i], indptr[i + 1]):
+            a, x = data[p], high[indices[p]]
+            a1, x1 = 134217729.0 * a, 134217729.0 * x
+            a1, x1, term = a1 - (a1 - a), x1 - (x1 - x), a * x
+            error += (a1 * x1 - term) + a1 * (x - x1) + (a - a1) * x1 + (a - a1) * (x - x1)
+            new = total + term
+            part = new - total
+            error += (total - (new - part)) + (term - part) + a * low[indices[p]]
+            total = new
+        out[i] = total + error
+        errors[i] = error - (out[i] - total)
+    return out, errors
+
+
+def _times(matrix: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    return _product(matrix.data, matrix.indices, matrix.indptr, high, low)
+
+
+def _factor(system: Any) -> Any:
+    if system.shape[0] <= 2500:
+        factor = linalg.cho_factor(system.toarray())
+        return lambda v: linalg.cho_solve(factor, v)
+    options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    # Minimum degree is quadratic in a dense row's length, and COLAMD sets such rows aside.
+    dense_row = np.diff(system.indptr).max() > 2000
+    return splu(system.tocsc(), "COLAMD" if dense_row else "MMD_AT_PLUS_A", **options).solve
+
+
+def refined_ridge(A: Any, b: Any, penalties: Any, intercept: bool, weights: Any) -> Any:
+    """Return x for a sparse A of any size, or None if refinement does not settle."""
+    (rows, size), A = A.shape, sparse.csr_array(A, dtype=float)
+    if intercept:
+        A, penalties = sparse.hstack([A, np.ones((rows, 1))], "csr"), np.append(penalties, 0.0)
+    W = sparse.diags_array(np.ones(rows) if weights is None else weights, format="csr")
+    gram = (A.T @ W @ A).tocsr()
+    # With no penalty, a uniform shift keeps every correction in the row space.
+    shift = 1e-5 * np.median(gram.diagonal()) * (np.arange(A.shape[1]) < size) * ~penalties.any()
+    try:
+        solve = _factor(gram + sparse.diags_array(penalties + shift + 1e-15 * gram.diagonal()))
+    except (RuntimeError, linalg.LinAlgError):
+        return None
+    forward = sparse.hstack([-A, b[:, None]], "csr")
+    backward = sparse.hstack([A.T, -sparse.diags_array(penalties)], "csr")
+    x = np.zeros(A.shape[1], np.longdouble)
+    for _ in range(40):
+        high, low = x.astype(float), (x - x.astype(float)).astype(float)
+        residual = _times(W, *_times(forward, np.append(high, 1.0), np.append(low, 0.0)))
+        step = solve(_times(backward, *map(np.append, residual, (high, low)))[0])
+        x += step
+        if np.linalg.norm(step[:size]) <= 1e-17 * np.linalg.norm(x[:size]):
+            return x[:size].astype(float)
+    return None
+
+
+def refined_solve(K: Any, b: Any, alpha: float) -> Any:
+    """Return the answer of ``(K + alpha I) x = b``, or None if refinement does not settle."""
+    K, identity = sparse.csr_array(K, dtype=float), sparse.eye_array(len(b))
+    try:
+        solve = _factor((K + alpha * identity).tocsr())
+    except (RuntimeError, linalg.LinAlgError):
+        return None
+    whole, x = sparse.hstack([-K, -alpha * identity, b[:, None]], "csr"), np.zeros(len(b))
+    for _ in range(20):
+        step = solve(_times(whole, np.concatenate([x, x, [1.0]]), np.zeros(2 * len(b) + 1))[0])
+        x = x + step
+        if np.linalg.norm(step) <= 3e-16 * np.linalg.norm(x):
+            return x
+    return None

@@ -13,8 +13,9 @@ from .._planning.iterations import PROBING
 from .._planning.route import Route, Situation
 from .._planning.table import Planner
 from .._preconditioners.base import Preconditioner
-from .._preconditioners.cholesky import Triangular
+from .._preconditioners.cholesky import Triangular, shifted
 from .._preconditioners.jacobi import Diagonal
+from .._preconditioners.qr import qr
 from .._problems.least_squares import GramSide
 from .._problems.options import Options
 from .._problems.problem import Problem
@@ -69,17 +70,16 @@ class Course:
         stage = stage or self._next(problem, start)
         if stage is not None or self.planner.situation.mixed:
             return stage
-        # Nothing can bound the error well, but an iteration can still do its best.
+        # Nothing can bound the error well, but the surest route can still do its best.
         s = self.planner.situation
-        routes = [route for route in Planner(s).routes if not route.is_direct] or self._tried
-        route = min(routes, key=lambda r: (s.may_be_singular and r.method != "cgls", r.cost))
-        if self.model.nonnegative:
-            route = min(
-                self._tried, key=lambda r: (r.preconditioner is None, -r.cost * r.is_direct)
-            )
-        return self._prepare(route, problem, start, blindly=True) or self._prepare(
-            Route("cgls", route.side, route.why, 0.0), problem, start, blindly=True
-        )
+        iterations = [route for route in Planner(s).routes if not route.is_direct]
+        iterations.sort(key=lambda r: (s.may_be_singular and r.method != "cgls", r.cost))
+        surest = [r for r in self._tried if r.preconditioner in (qr, shifted) and r.is_direct]
+        surest.sort(key=lambda r: r.preconditioner is not qr)
+        for route in [*surest, *iterations, Route("cgls", s.side, "nothing else applies", 0.0)]:
+            if (stage := self._prepare(route, problem, start, blindly=True)) is not None:
+                break
+        return stage
 
     def quicker(self, stage: Stage, spent: float, remaining: float) -> Route | None:
         """Return a route that would finish sooner than this stage, at its present pace."""
@@ -149,7 +149,7 @@ class Course:
         self._current = None if blindly else route
         method = self._method(route, problem, z, M)
         if isinstance(method, DescentMethod) and criterion.preconditioner is not None:
-            method.step.may_be_singular = criterion.preconditioner.row_space is not None
+            method.step.may_be_singular = criterion.needs_row_space or bool(M and M.row_space)
         return Stage(route, method, criterion)
 
     def _preconditioner(self, route: Route, problem: Problem) -> Preconditioner | None:
@@ -174,9 +174,9 @@ class Course:
             found = self._probe(route, problem)
         else:
             found = probe_factor(problem, M, self.rng)
-            if found is not None and found.preconditioner is M and found.lowest[0] >= 0.5:
+            if found is not None and not found.needs_row_space and found.lowest[0] >= 0.5:
                 M.lowest = 0.5
-        if found is None or found.preconditioner is not None:
+        if found is None or not (found.needs_row_space or found.preconditioner is None):
             return found
         # G is singular. Only a method that stays in the row space gives the shortest x.
         stays = route.method == "cgls" or (M is not None and M.shift is not None)

@@ -57,7 +57,7 @@ def _priced(s: Situation, route: Route) -> Route:
 def sweep_on(s: Situation, side: Side, why: str, cost: float) -> Route:
     usual = side.matrix.rates.block_size if isinstance(side, GramSide) else _NEARBY
     q = min(side.size, s.options.block_size or usual)
-    mixes = q == 1 and side.matrix.rates.block_size == 1
+    mixes = q == 1 and side.matrix.rates.coordinates
     return Route("sweep", side, why, cost, None, q, precision(s, side), mixes_alphas=mixes)
 
 

@@ -80,12 +80,8 @@ class Situation:
         if not self.needs_spectrum or self.alpha == 0:
             return self.needs_spectrum
         side = self.side
-        magnitudes = side.space.to_host(side.magnitudes)
-        typical = float(np.median(magnitudes[magnitudes > 0])) if magnitudes.any() else 0.0
-        return (
-            self.alpha * max(self.tol, 1e-12)
-            <= 20 * side.matrix.roundoff * typical * side.size**0.5
-        )
+        noise = 20 * side.matrix.roundoff * side.typical * math.sqrt(side.size)
+        return self.alpha * max(self.tol, 1e-12) <= noise
 
     @property
     def share(self) -> float:

@@ -120,8 +120,7 @@ def _nonnegative(s: Situation) -> list[Route]:
     routes = [
         Route("cgls", side, "projected conjugate gradients", 8 * costs.QUICK, mixes_alphas=True)
     ]
-    rates = side.matrix.rates
-    if isinstance(side.matrix, FusedSweeps) and rates.block_size == 1 and method != "cgls":
+    if isinstance(side.matrix, FusedSweeps) and side.matrix.rates.coordinates and method != "cgls":
         sweep = iterations.sweep_on(s, side, "projected coordinate sweeps", 2 * costs.QUICK)
         routes.append(replace(sweep, block_size=1, mixes_alphas=True))
     if s.needs_spectrum:

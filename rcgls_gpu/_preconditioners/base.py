@@ -83,4 +83,4 @@ Builder = Callable[[Side, Host, float, np.random.Generator], Preconditioner | No
 
 def regularising_shift(side: Side, tol: float) -> float:
     """Return the least shift of a singular G whose rounding errors leave room for `tol`."""
-    return float(np.clip(1e-12 / max(tol, 1e-16), 1e-9, 1e-3)) * side.total / side.size
+    return float(np.clip(1e-12 / max(tol, 1e-16), 1e-9, 1e-3)) * side.typical

@@ -15,7 +15,7 @@ from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
 from .._problems.side import Side
 from .base import RowSpace
 
-_EPS = 2 * ROUNDOFF
+_EPS, _GAP = 2 * ROUNDOFF, 1e-7
 
 
 class Reduction(NamedTuple):
@@ -24,7 +24,7 @@ class Reduction(NamedTuple):
     reduced: Array
     #: None where the basis is the identity.
     row_space: RowSpace | None = None
-    #: False if rows of very different sizes may have hidden part of the rank.
+    #: False if rounding errors, or rows of very different sizes, may hide part of the rank.
     trusted: bool = True
 
 
@@ -69,21 +69,23 @@ def reduce(side: Side) -> Reduction:
     null: Host = np.zeros((size, 1))
     null[bound] = rng.standard_normal((size - rank, 1))
     null[free] = -mix @ null[bound]
-    trusted = is_null(side, space.asarray(null), space.asarray(1 / norms))
+    # Pivots that fall steadily through the cutoff, as a polynomial's do, mark no true rank.
+    trusted = pivots[:rank].min() > _GAP and is_null(side, *map(space.asarray, (null, 1 / norms)))
     reduced = (pivoted[:rank] * norms[order]) @ span
     row_space = RowSpace(space.asarray(basis), space.asarray(sensitivity))
     return Reduction(space.asarray(reduced), row_space, trusted)
 
 
-def is_null(side: Side, vector: Array, scale: Array, tolerance: float = _EPS**0.5) -> bool:
-    """Tell whether ``B diag(scale)`` annuls a vector: to `tolerance` in all, and in every row."""
+def is_null(side: Side, vector: Array, scale: Array) -> bool:
+    """Tell whether ``B diag(scale)`` annuls a vector in every row, and not just the largest."""
     space, xp, shift = side.space, side.space.xp, side.B.view.shift
+    allowed = (2e3 * side.matrix.roundoff) ** 2 * side.size * space.dot(vector, vector)[0]
     image = side.image(scale[:, None] * vector)[:, 0]
-    is_small = bool(xp.sum(image**2) <= tolerance**2 * space.dot(vector, vector)[0])
+    is_small = bool(xp.sum(image**2) <= allowed)
     if not (is_small and side.has_columns):
         return is_small
     squares = side.B.T.column_squares(scale**2)
     if shift is not None:
         u, v = shift[0], scale[:, None] * shift[1]
         squares = squares + xp.sum(u**2 * space.dot(v, v), axis=1)
-    return bool(xp.all(image**2 <= _EPS * squares * space.dot(vector, vector)))
+    return bool(xp.all(image**2 <= allowed * squares))

@@ -55,12 +55,12 @@ class GramSide(Side):
 
     @cached_property
     def raw_squares(self) -> Array:
-        """The squared column norms before centring. An operator gets one estimate for them all."""
+        """The squared column norms before centring. An operator gets one high estimate for all."""
         if self.has_columns:
             return self.B.column_squares()
         noise = self.space.asarray(np.random.default_rng(0).standard_normal((self.size, 1)))
         image = self.B.uncentred.matmul(noise)
-        return self.space.zeros(self.size) + 2.0 / self.size * self.space.dot(image, image)
+        return self.space.zeros(self.size) + (2.0 + 30 / self.size) / self.size * self.space.dot(image, image)
 
     @cached_property
     def magnitudes(self) -> Array:

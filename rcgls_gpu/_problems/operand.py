@@ -49,7 +49,9 @@ def with_operand(
         return _run(lambda: _from_operator(A, b, device, name), task, library(b) != "cupy")
     array = _checked(A, device, name)
     if device in (None, "cpu") or not dispatch.is_host(array):
-        return _run(lambda: _from_array(A, array, dispatch.as_matrix), task, dispatch.is_host(array))
+        return _run(
+            lambda: _from_array(A, array, dispatch.as_matrix), task, dispatch.is_host(array)
+        )
     from rcgls_backends.cuda.health import obstacle
     from rcgls_backends.cuda.space import DeviceMemoryError
     from rcgls_backends.cuda.storage import upload

@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar, TypeVarTuple, cast
 
+import numpy as np
+
 from rcgls_backends.interface.arrays import Array, Host
 from rcgls_backends.interface.operator import Columns, Sparse
 
@@ -69,6 +71,12 @@ class Side(ABC):
     def total(self) -> float:
         """The sum of `magnitudes`, which is at least G's largest eigenvalue."""
         return float(self.space.xp.sum(self.magnitudes))
+
+    @cached_property
+    def typical(self) -> float:
+        """The median of the `magnitudes` that are not zero."""
+        magnitudes = self.space.to_host(self.magnitudes)
+        return float(np.median(magnitudes[magnitudes > 0])) if magnitudes.any() else 0.0
 
     @cached_property
     def live(self) -> Array:

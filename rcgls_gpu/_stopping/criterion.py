@@ -54,6 +54,8 @@ class Criterion:
     proven: bool = False
     #: Whether the claim leaves out H's null space, in which x must then be known to have no part.
     needs_row_space: bool = False
+    #: If so, about the norm of B's columns as that space weighs them.
+    null_size: float = 0.0
     #: False if nothing is known, so that `error` is only the least that the error can be.
     is_bound: bool = True
 
@@ -71,7 +73,7 @@ class Criterion:
         """Return z without its part in the null space, where that is known."""
         if self.proven:
             return z
-        row_space = self.preconditioner and self.preconditioner.row_space
+        row_space = None if self.preconditioner is None else self.preconditioner.row_space
         if row_space is not None:
             return row_space.basis @ (row_space.basis.T @ z)
         return z if problem.is_dual or problem.alphas.all() else z * problem.side.live
@@ -111,11 +113,12 @@ class Criterion:
 
         if self.needs_row_space:
             # No step corrects what the first descent's rounding errors put in the null space.
-            stray = side.matrix.roundoff * side.total**0.5 * norm(problem.b)
+            roundoffs = (side.matrix.T.terms + 2) * side.matrix.roundoff * norm(problem.b)
             if point.accurate:
-                measured = norm(problem.rhs - side.B.T.matmul(problem.b, accurate=True))
-                return np.asarray(2 * np.maximum(stray, 2 * measured) / self.lowest)
-            return np.asarray((side.matrix.T.terms + 2) * stray / self.lowest)
+                missed = problem.rhs - side.B.T.matmul(problem.b, accurate=True)
+                measured = norm(space.ratio(missed, (side.size * side.magnitudes[:, None]) ** 0.5))
+                roundoffs = 2 * np.maximum(side.matrix.roundoff * norm(problem.b), 2 * measured)
+            return np.asarray(roundoffs * self.null_size * self.amplification**2)
         if M is None or M.row_space is None:
             return 0.0
         if not problem.is_dual and M.row_space.sensitivity is not None:

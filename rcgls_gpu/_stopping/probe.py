@@ -77,8 +77,7 @@ class Probe:
         """Tell whether e is a null vector, judged with the columns scaled as `rank` judges it."""
         space, norms = side.space, side.magnitudes**0.5
         scaled, scale = norms[:, None] * self.e, space.ratio(side.live[:, 0], norms)
-        rounding = 1e3 * self.eps * side.size**0.5
-        return isinstance(side, GramSide) and is_null(side, scaled, scale, rounding)
+        return isinstance(side, GramSide) and is_null(side, scaled, scale)
 
     def _iterate(self, side: Side, precondition: Callable[[Array], Array]) -> list[float]:
         """Take a step; return ``‖e‖``, ``‖e‖_H`` and the size of the descent."""
@@ -126,7 +125,7 @@ def _jacobi_probe(side: Side, shift: float, rng: np.random.Generator) -> Probe:
 
 def _without_null_space(problem: Problem, lowest: float) -> Criterion:
     found = from_lowest(problem, lowest + problem.alphas)
-    return replace(found, needs_row_space=not problem.is_dual)
+    return replace(found, needs_row_space=not problem.is_dual, null_size=problem.side.total**0.5)
 
 
 def probe_columns(
@@ -147,13 +146,15 @@ def probe_columns(
 
 def probe_factor(problem: Problem, M: Preconditioner, rng: np.random.Generator) -> Criterion | None:
     """Measure how good a factor is. Only a uniformly shifted one may be of a singular G."""
-    side, alpha = problem.side, float(problem.alphas[0])
-    if M.shift is None:
-        found = Probe(side, alpha, _scaling(side, alpha), rng).run(side, M.apply, 0, _FOR_FACTORS)
+    side, space = problem.side, problem.space
+    shift = float(problem.alphas[0]) if M.shift is None else 0.0
+    probe = Probe(side, shift, _scaling(side, shift), rng)
+    least = 0.0 if M.shift is None else M.shift / side.typical
+    found = probe.run(side, M.apply, least, _FOR_FACTORS)
+    if found is None or found.full_rank:
         return found and from_preconditioner(problem, M, found.lowest)
-    mean = side.total / side.size
-    probe = Probe(side, 0.0, side.space.zeros(side.size) + mean, rng)
-    found = probe.run(side, M.apply, M.shift / mean, _FOR_FACTORS)
-    if found is not None and found.full_rank:
-        return from_preconditioner(problem, M, found.lowest)
-    return found and _without_null_space(problem, found.lowest * M.shift)
+    e = side.live * probe.e
+    weighed, plain = space.to_host(space.dots([(side.magnitudes[:, None] * e, e), (e, e)]))[:, 0]
+    null_size = min(side.total, 4 * side.size * weighed / plain) ** 0.5
+    criterion = from_preconditioner(problem, M, found.lowest)
+    return replace(criterion, needs_row_space=True, null_size=null_size)

@@ -14,6 +14,7 @@ from rcgls_backends.interface.operator import Operator, columns_of
 from rcgls_backends.interface.view import View
 
 from .._driver.job import warn_of
+from .._driver.many_targets import MANY
 from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
 from .._planning import costs
@@ -90,7 +91,7 @@ class Folds:
         system = self._system(split)
         if system is not None:
             shifts = self.alphas * self.job.least_factor * self.design.alpha_unit
-            for factor in self._factors(system.gram, shifts, which):
+            for factor in self._factors(system, shifts, which):
                 self._predict(system, factor, tally)
                 which = np.setdiff1d(which, factor.which)
         for position, result in self.path(split, which, progress):
@@ -140,17 +141,20 @@ class Folds:
             warn_of(results, options, stacklevel=2)
             yield from zip(group.tolist(), results, strict=True)
 
-    def _factors(self, gram: Array, shifts: Host, which: Host) -> Iterator[Factor]:
-        space, few = self.space, self.job.count < held_out.MANY and len(which) <= _FEW_ALPHAS
+    def _factors(self, system: System, shifts: Host, which: Host) -> Iterator[Factor]:
+        gram, lost = system.gram, held_out.cancelled(self.design.short)
+        if self.design.short.name == "dual":
+            lost = self.space.zeros(gram.shape[0]) + self.space.xp.max(lost)
+        space, few = self.space, self.job.count < MANY and len(which) <= _FEW_ALPHAS
         if len(which) > 1 and not (few and gram.shape[0] > 64):
             found = Eigen.of(space, gram)
             for dtype in dict.fromkeys([held_out.working_type(self.job), space.dtype]):
-                factor = held_out.spectral_factor(space, found, shifts, which, dtype)
+                factor = held_out.spectral_factor(space, found, lost, shifts, which, dtype)
                 which = np.setdiff1d(which, factor.which)
                 if len(factor.which):
                     yield factor
         for position in which:
-            own = held_out.cholesky_factor(space, gram, shifts, position)
+            own = held_out.cholesky_factor(space, gram, lost, shifts, position)
             if own is not None and own.slip[0] <= ACCURACY:
                 yield own
 

@@ -17,6 +17,7 @@ from rcgls_backends.interface.space import Inverse, Space
 from .._driver.many_targets import MANY
 from .._driver.regression import Regression
 from .._preconditioners.spectral import Eigen
+from .._problems.side import Side
 
 #: The relative error that is allowed in held-out residuals, by a cautious estimate.
 ACCURACY = 2e-4
@@ -35,9 +36,18 @@ class Factor(NamedTuple):
     dtype: Any
 
 
-def spectral_factor(space: Space, eigen: Eigen, alphas: Host, which: Host, dtype: Any) -> Factor:
+def cancelled(side: Side) -> Array:
+    """Return what centring takes from each diagonal entry, if it comes after the sums."""
+    is_late = side.B.view.shift is not None and side.dense_flops()[1]
+    return side.magnitudes - side.diagonal if is_late else side.space.zeros(side.size)
+
+
+def spectral_factor(
+    space: Space, eigen: Eigen, lost: Array, alphas: Host, which: Host, dtype: Any
+) -> Factor:
     """Return the factor for those of the alphas at which one eigendecomposition is accurate."""
-    slip = eigen.slip(alphas[which], 4 * ROUNDOFF * abs(eigen.values[-1]))
+    size = abs(eigen.values[-1]) + float(space.xp.sum(lost))
+    slip = eigen.slip(alphas[which], 4 * ROUNDOFF * size)
     if dtype != space.dtype:
         # Products with the eigenvectors, unlike the Gram matrix, do not square the condition.
         slip = slip + 2 * SINGLE_ROUNDOFF * np.sqrt(1 + slip / (4 * ROUNDOFF))
@@ -46,19 +56,15 @@ def spectral_factor(space: Space, eigen: Eigen, alphas: Host, which: Host, dtype
     return Factor(which[good], S, eigen.filters(alphas[which][good]), slip[good], dtype)
 
 
-def cholesky_factor(space: Space, gram: Array, alphas: Host, position: int) -> Factor | None:
+def cholesky_factor(space: Space, gram: Array, lost: Array, alphas: Host, position: int) -> Factor | None:
     """Return the factor for one alpha. Its accuracy does not depend on the columns' units."""
     size = gram.shape[0]
     upper = space.cholesky(gram, space.zeros(size) + float(alphas[position]))
     if upper is None:
         return None
-    S, noise = (
-        space.invert(upper),
-        space.asarray(np.random.default_rng(0).standard_normal((size, 4))),
-    )
-    probes = S.transposed_times(
-        space.xp.sqrt(space.xp.abs(space.xp.linalg.diagonal(gram)))[:, None] * noise
-    )
+    noise = space.asarray(np.random.default_rng(0).standard_normal((size, 4)))
+    S, norms = space.invert(upper), (space.xp.abs(space.xp.linalg.diagonal(gram)) + lost) ** 0.5
+    probes = S.transposed_times(norms[:, None] * noise)
     slip = 4 * ROUNDOFF * space.to_host(space.dot(probes, probes)).mean(keepdims=True)
     return Factor(np.array([position]), S, np.ones((size, 1)), slip, space.dtype)
 

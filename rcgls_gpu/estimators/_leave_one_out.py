@@ -17,6 +17,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled
 from rcgls_backends.interface.view import View
 
+from .._driver.many_targets import MANY
 from .._driver.monitor import Progress
 from .._driver.regression import Regression
 from .._planning import costs
@@ -24,9 +25,10 @@ from .._preconditioners import cholesky
 from .._preconditioners.qr import qr
 from .._preconditioners.spectral import Eigen, eigen, without_null_vector
 from .._problems.design import Design
+from .._problems.least_squares import GramSide
 from .._result import ConvergenceWarning
 from . import _held_out as held_out
-from ._held_out import ACCURACY, Factor, Rows
+from ._held_out import ACCURACY, Factor, Rows, cancelled
 from ._scores import Tally
 
 #: A column of a wide X is kept out of the Gram matrix if its squares dwarf the rest's by this much.
@@ -109,12 +111,12 @@ class _Tall(_LeaveOneOut):
         shifts = self.alphas * job.least_factor * self.design.alpha_unit
         for dtype in self.dtypes * (job.excess is None):
             found = self.design.short.memo(eigen, False)
-            yield held_out.spectral_factor(space, found, shifts, self.left, dtype)
+            yield held_out.spectral_factor(space, found, cancelled(self.design.short), shifts, self.left, dtype)
         for position in self.left:
             self.own = job.design_at(float(self.alphas[position]))
             side, shifts = self.own.short, self.alphas * job.least_factor * self.own.alpha_unit
             factor = held_out.cholesky_factor(
-                space, side.memo(cholesky.gram, False), shifts, position
+                space, side.memo(cholesky.gram, False), cancelled(side), shifts, position
             )
             if factor is not None and factor.slip[0] <= ACCURACY:
                 yield factor
@@ -130,7 +132,7 @@ class _Tall(_LeaveOneOut):
         space, xp, design, B = self.space, self.space.xp, self.design, self.own.short.B
         rows, filters = self.job.rows, space.asarray(factor.filters, factor.dtype)
         once = (
-            self.job.count <= held_out.MANY
+            self.job.count <= MANY
             and len(held_out.alpha_groups(factor, self.job.count)) == 1
         )
         rotated = Rows(
@@ -204,19 +206,21 @@ class _Wide(_LeaveOneOut):
         if job.excess is None and job.least_factor:
             for dtype in self.dtypes:
                 yield held_out.spectral_factor(
-                    space, side.memo(eigen, False), shifts * job.least_factor, self.left, dtype
+                    space, side.memo(eigen, False), cancelled(side), shifts * job.least_factor, self.left, dtype
                 )
-        sizes = space.to_host(self.design.sides["primal"].diagonal) / factors
+        primal = self.design.sides["primal"]
+        sizes = space.to_host(primal.magnitudes if side.is_sparse else primal.diagonal) / factors
         typical = np.sort(np.nan_to_num(sizes, nan=np.inf))[-side.size] + shifts.min()
         apart = (factors == 0) | (sizes > _OUTSIZED * typical)
         self._set_border(np.flatnonzero(apart), factors)
         view, scale = side.B.view, space.asarray(np.where(apart, 0.0, factors**-0.5))
-        gram = replace(view, row_scale=scale).gram(space.dtype)
+        rest = GramSide("dual", replace(side.B, view=replace(view, row_scale=scale)))
+        gram, lost = rest.dense(space.dtype), cancelled(rest)
         if view.shift is not None:
             gram = without_null_vector(space, gram, view.shift[1])
-        yield held_out.spectral_factor(space, Eigen.of(space, gram), shifts, self.left, space.dtype)
+        yield held_out.spectral_factor(space, Eigen.of(space, gram), lost, shifts, self.left, space.dtype)
         for position in self.left:
-            if (factor := held_out.cholesky_factor(space, gram, shifts, position)) is not None:
+            if (factor := held_out.cholesky_factor(space, gram, lost, shifts, position)) is not None:
                 yield factor
 
     @cached_property

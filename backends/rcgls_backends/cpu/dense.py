@@ -38,7 +38,7 @@ def describe(matrix: _Dense, sweeps: bool) -> _Dense:
     block_size = 1 if sweeps else max(1, min(256, matrix.shape[1] // 32))
     # A pass over a file may have to wait for the disk.
     flops = 400.0 if mapped else 24.0
-    matrix.rates = Rates(flops, block_size, sweeps, overhead=2e7 / flops)
+    matrix.rates = Rates(flops, block_size, sweeps, overhead=2e7 / flops, coordinates=sweeps)
     return matrix
 
 

@@ -34,7 +34,7 @@ class SparseMatrix(Operator):
 
     name = "cpu (sparse)"
     space: CpuSpace
-    rates = Rates(flops_per_entry=130.0, block_size=1, overhead=1.5e5)
+    rates = Rates(flops_per_entry=130.0, block_size=1, overhead=1.5e5, coordinates=True)
 
     def __init__(self, stores: dict[int, Lines], axis: int = 0) -> None:
         self.stores, self.axis = stores, axis

@@ -16,7 +16,7 @@ class Rates(NamedTuple):
 
     #: Float64 matrix-multiply flops that take as long as one entry takes in an epoch.
     flops_per_entry: float
-    #: The block size that fills the hardware; 1 where single coordinates are compiled.
+    #: The block size that fills the hardware.
     block_size: int
     #: Whether a sweep over the columns costs little more than a pass.
     sweeps: bool = True
@@ -26,6 +26,8 @@ class Rates(NamedTuple):
     overhead: float = 3e5
     #: The number of row partitions on a cluster, and 0 elsewhere.
     partitions: int = 0
+    #: Whether sweeps of single coordinates are compiled. Those take bounds and unequal alphas.
+    coordinates: bool = False
 
 
 class Operator(ABC):
@@ -123,8 +125,10 @@ class CountSketch(Protocol):
 @runtime_checkable
 class SinglePrecision(Protocol):
     def single(self, keep_rows: bool) -> Operator:
-        """Return a matrix that is quicker to sweep, with the same Gram matrix to float32's
-        accuracy, or else this one. Unless `keep_rows`, its rows may be others."""
+        """Return a matrix that is quicker to sweep, or else this one.
+
+        Its Gram matrix is the same to float32's accuracy. With `keep_rows`, so are its rows.
+        """
 
 
 @runtime_checkable

@@ -1,0 +1,1 @@
+"""The accuracy study: does `converged` mean that the error of x is within `tol`?"""
