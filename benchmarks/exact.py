@@ -91,6 +91,16 @@ def penalised(gram: Any, penalties: Any) -> Any:
     return gram + np.diag(digits(penalties) + Decimal("1e-90") * (gram.trace() or 1))
 
 
+def has_hidden_rank(system: Any, squares: Any) -> bool:
+    """Tell whether a column is a combination of others to within rounding, but not exactly."""
+    table, squares = system.copy(), digits(squares)
+    for i in range(len(table)):
+        if Decimal("1e-60") * squares[i] < table[i, i] < Decimal("1e-23") * squares[i]:
+            return True
+        table[i + 1 :, i:] -= np.outer(table[i + 1 :, i] / table[i, i], table[i, i:])
+    return False
+
+
 def nonnegative(system: Any, right: Any) -> Any:
     """Return the x ≥ 0 that meets the optimality conditions, by Murty's rule."""
     free = right > 0
@@ -132,9 +142,8 @@ def _factor(system: Any) -> Any:
         factor = linalg.cho_factor(system.toarray())
         return lambda v: linalg.cho_solve(factor, v)
     options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    # Minimum degree is quadratic in a dense row's length, and COLAMD sets such rows aside.
-    dense_row = np.diff(system.indptr).max() > 2000
-    return splu(system.tocsc(), "COLAMD" if dense_row else "MMD_AT_PLUS_A", **options).solve
+    # Each of the families comes in an order that causes little fill.
+    return splu(system.tocsc(), "NATURAL", **options).solve
 
 
 def refined_ridge(A: Any, b: Any, penalties: Any, intercept: bool, weights: Any) -> Any:
@@ -152,15 +161,28 @@ def refined_ridge(A: Any, b: Any, penalties: Any, intercept: bool, weights: Any)
         return None
     forward = sparse.hstack([-A, b[:, None]], "csr")
     backward = sparse.hstack([A.T, -sparse.diags_array(penalties)], "csr")
-    x = np.zeros(A.shape[1], np.longdouble)
-    for _ in range(40):
+
+    def descent(x: Any, share: float) -> Any:
+        """Return ``AᵀW(share b - Ax) - penalties x``."""
         high, low = x.astype(float), (x - x.astype(float)).astype(float)
-        residual = _times(W, *_times(forward, np.append(high, 1.0), np.append(low, 0.0)))
-        step = solve(_times(backward, *map(np.append, residual, (high, low)))[0])
-        x += step
+        residual = _times(W, *_times(forward, np.append(high, share), np.append(low, 0.0)))
+        return _times(backward, *map(np.append, residual, (high, low)))[0]
+
+    x, w = np.zeros((2, A.shape[1]), np.longdouble)
+    for _ in range(40):
+        x += (step := solve(descent(x, 1.0)))
         if np.linalg.norm(step[:size]) <= 1e-17 * np.linalg.norm(x[:size]):
-            return x[:size].astype(float)
-    return None
+            break
+    else:
+        return None
+    if penalties.any():
+        return x[:size].astype(float)
+    # The factor's errors leave a trace in the null space. The shortest x is AᵀWAw for some w.
+    x[size:] = 0
+    for _ in range(40):
+        w += solve((x + descent(w, 0.0)).astype(float))
+    trace = (x + descent(w, 0.0)).astype(float)
+    return (x - shift * solve(shift * solve(trace)))[:size].astype(float)
 
 
 def refined_solve(K: Any, b: Any, alpha: float) -> Any:

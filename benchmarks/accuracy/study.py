@@ -73,10 +73,16 @@ def _small_truths(problem: Draw) -> list[Any]:
         gram, right = exact.normal_equations(A, b, intercept, weights)
     factors = options.get("penalty_factor", np.ones(len(gram)))
     systems = [exact.penalised(gram, alpha * factors) for alpha in problem.alphas]
-    if problem.kind == "non-negative":
-        return [exact.nonnegative(systems[0], right[:, 0]).astype(float)[:, None]]
-    found = [exact.eliminate(system, right).astype(float) for system in systems]
-    return [x[:d] + 1j * x[d:] for x in found] if problem.kind == "complex" else found
+    squares, found = np.resize(np.sum(np.abs(A).astype(float) ** 2, axis=0), len(gram)), []
+    for alpha, system in zip(problem.alphas, systems, strict=True):
+        if alpha == 0 and exact.has_hidden_rank(system, squares):
+            found.append(None)  # Every solver takes such a column for a dependent one.
+        elif problem.kind == "non-negative":
+            found.append(exact.nonnegative(system, right[:, 0]).astype(float)[:, None])
+        else:
+            x = exact.eliminate(system, right).astype(float)
+            found.append(x[:d] + 1j * x[d:] if problem.kind == "complex" else x)
+    return found
 
 
 def _truths(problem: Draw) -> list[Any]:

@@ -147,9 +147,11 @@ class Course:
         if z is not None and route.method == "whitened":
             z = criterion.project(problem, z)
         self._current = None if blindly else route
+        if M is not None and M.shift is not None and not blindly:
+            M = criterion.preconditioner
         method = self._method(route, problem, z, M)
-        if isinstance(method, DescentMethod) and criterion.preconditioner is not None:
-            method.step.may_be_singular = criterion.needs_row_space or bool(M and M.row_space)
+        if isinstance(method, DescentMethod):
+            method.step.may_be_singular = not criterion.shows_full_rank
         return Stage(route, method, criterion)
 
     def _preconditioner(self, route: Route, problem: Problem) -> Preconditioner | None:
@@ -166,20 +168,21 @@ class Course:
         self, route: Route, problem: Problem, M: Preconditioner | None
     ) -> Criterion | None:
         s = self.planner.situation
+        found: Criterion | None
         if M is not None and M.lowest:
-            return criteria.from_preconditioner(problem, M, M.lowest)
-        if not s.needs_spectrum:
+            found = criteria.from_preconditioner(problem, M, M.lowest)
+        elif not s.needs_spectrum:
             return criteria.from_penalty(problem)
-        if M is None or isinstance(M, Diagonal):
+        elif M is None or isinstance(M, Diagonal):
             found = self._probe(route, problem)
         else:
             found = probe_factor(problem, M, self.rng)
-            if found is not None and not found.needs_row_space and found.lowest[0] >= 0.5:
+            if found is not None and found.shows_full_rank and found.lowest[0] >= 0.5:
                 M.lowest = 0.5
-        if found is None or not (found.needs_row_space or found.preconditioner is None):
+        if found is None or found.shows_full_rank:
             return found
         # G is singular. Only a method that stays in the row space gives the shortest x.
-        stays = route.method == "cgls" or (M is not None and M.shift is not None)
+        stays = route.method == "cgls" or found.preconditioner is not None
         return (
             found if (stays or self.options.method != "auto") and not problem.nonnegative else None
         )

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
-import numpy as np
-
 from .._preconditioners.base import Builder
 from .._problems.model import Model
 from .._problems.options import MethodName, Options

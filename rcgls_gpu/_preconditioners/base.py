@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -17,15 +17,6 @@ from .._problems.side import Side
 _PROBES = 4
 
 
-class RowSpace(NamedTuple):
-    """B's row space, where that is not the whole space."""
-
-    #: An orthonormal basis.
-    basis: Array
-    #: Times z, how far rounding errors in the basis may have moved z.
-    sensitivity: Array | None
-
-
 class Preconditioner(ABC):
     """A symmetric positive definite M near H, for one side and each column's alpha."""
 
@@ -34,10 +25,10 @@ class Preconditioner(ABC):
     lowest = 0.0
     #: Whether M is so near H that steps of length 1 are worth trying.
     nearly_exact = False
-    #: If M is ``G + shift I``, that shift. Iterations from zero then stay in the row space.
+    #: If it comes from ``G + shift I``, that shift.
     shift: float | None = None
-    #: Where M⁻¹ is a pseudo-inverse, its range.
-    row_space: RowSpace | None = None
+    #: Whether M⁻¹ is a pseudo-inverse, which maps into B's row space.
+    is_singular = False
 
     def __init__(self, side: Side) -> None:
         self.side, self.space = side, side.space
@@ -49,6 +40,14 @@ class Preconditioner(ABC):
     def halves(self, descent: Array) -> Pair:
         """Return two vectors whose product is ``descentᵀ M⁻¹ descent``."""
         return descent, self.apply(descent)
+
+    def project(self, z: Array) -> Array:
+        """Return z without its part in B's null space, if a basis of that is at hand."""
+        return z
+
+    def null_space_error(self, z: Array) -> Array:
+        """Return a vector as long as the part of a projected z in the null space may be."""
+        return 0.0 * z
 
     def keep(self, targets: Host) -> Self:
         """Return the preconditioner of these columns alone."""
@@ -81,6 +80,6 @@ class Preconditioner(ABC):
 Builder = Callable[[Side, Host, float, np.random.Generator], Preconditioner | None]
 
 
-def regularising_shift(side: Side, tol: float) -> float:
-    """Return the least shift of a singular G whose rounding errors leave room for `tol`."""
-    return float(np.clip(1e-12 / max(tol, 1e-16), 1e-9, 1e-3)) * side.typical
+def regularising_shift(side: Side) -> float:
+    """Return a shift for a singular G, midway between its rounding errors and its diagonal."""
+    return 1e-7 * side.typical

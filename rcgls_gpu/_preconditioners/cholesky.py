@@ -88,7 +88,7 @@ def sketched(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> 
 
 def shifted(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Triangular | None:
     """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
-    shift = max(float(alphas[0]), regularising_shift(side, tol))
+    shift = max(float(alphas[0]), regularising_shift(side))
     found = _factor(side, "the shifted Gram matrix", side.memo(gram, False), shift, 0.0)
     if found is not None:
         found.shift = shift

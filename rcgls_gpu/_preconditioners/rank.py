@@ -13,9 +13,17 @@ import numpy as np
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
 
 from .._problems.side import Side
-from .base import RowSpace
 
 _EPS, _GAP = 2 * ROUNDOFF, 1e-7
+
+
+class RowSpace(NamedTuple):
+    """B's row space, where that is not the whole space."""
+
+    #: An orthonormal basis.
+    basis: Array
+    #: Times z, how far rounding errors in the basis may have moved z.
+    sensitivity: Array
 
 
 class Reduction(NamedTuple):
@@ -36,8 +44,9 @@ def reduce(side: Side) -> Reduction:
     triangle = space.to_host(side.B.triangle())
     leading = triangle.shape[1] - size
     upper = triangle[leading * (side.name == "primal") :, leading:]
-    norms = np.sqrt(space.to_host(side.magnitudes))
-    norms = np.where(norms > 0, norms, np.maximum(np.abs(upper).max(axis=0, initial=0), 0))
+    # An operator's magnitudes are only estimates.
+    norms = np.sqrt(space.to_host(side.magnitudes)) * side.has_columns
+    norms = np.where(norms > 0, norms, np.abs(triangle[:, leading:]).max(axis=0))
     norms = np.where(norms > 0, norms, 1.0)
     cutoff = 4 * _EPS * (size**0.5 + min(side.rows, 10_000) ** 0.5)
     # Near ties go to the larger column, so that undoing the scaling shrinks the errors in `mix`.
@@ -51,7 +60,7 @@ def reduce(side: Side) -> Reduction:
     if rank == size:
         return Reduction(space.asarray(upper))
     if rank == 0:
-        return Reduction(space.zeros(1, 0), RowSpace(space.zeros(size, 0), None))
+        return Reduction(space.zeros(1, 0), RowSpace(space.zeros(size, 0), space.zeros(1, size)))
 
     # Each dependent column is a combination of the independent ones. Coefficients at the
     # level of rounding errors are zeros, which undoing the scaling would blow up.

@@ -177,7 +177,7 @@ def shifted_sparse_factor(
     side: Side, alphas: Host, tol: float, rng: np.random.Generator
 ) -> Preconditioner | None:
     """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
-    shift = max(float(alphas[0]), regularising_shift(side, tol))
+    shift = max(float(alphas[0]), regularising_shift(side))
     found = _build(side, np.full(side.size, shift))
     if found is not None:
         found.shift = shift

@@ -55,12 +55,16 @@ class GramSide(Side):
 
     @cached_property
     def raw_squares(self) -> Array:
-        """The squared column norms before centring. An operator gets one high estimate for all."""
+        """The squared column norms before centring. An operator's are estimated, a little high."""
         if self.has_columns:
             return self.B.column_squares()
-        noise = self.space.asarray(np.random.default_rng(0).standard_normal((self.size, 1)))
-        image = self.B.uncentred.matmul(noise)
-        return self.space.zeros(self.size) + (2.0 + 30 / self.size) / self.size * self.space.dot(image, image)
+        noise = self.space.asarray(np.random.default_rng(0).standard_normal((self.rows, 2)))
+        rough = 2.0 * self.space.to_host(self.B.uncentred.T.matmul(noise) ** 2).mean(axis=1)
+        # Two samples say little of one column, so all share a level but those far from it.
+        ratios = rough / np.median(rough)
+        usual = (ratios > 1e-6) & (ratios < 1e3) | (rough == 0)
+        level = (1 + 5 / self.size) * rough[usual].sum() / max(usual.sum(), 1)
+        return self.space.asarray(np.where(usual, level, rough))
 
     @cached_property
     def magnitudes(self) -> Array:

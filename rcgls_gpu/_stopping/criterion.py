@@ -54,10 +54,12 @@ class Criterion:
     proven: bool = False
     #: Whether the claim leaves out H's null space, in which x must then be known to have no part.
     needs_row_space: bool = False
-    #: If so, about the norm of B's columns as that space weighs them.
-    null_size: float = 0.0
     #: False if nothing is known, so that `error` is only the least that the error can be.
     is_bound: bool = True
+
+    @property
+    def shows_full_rank(self) -> bool:
+        return self.preconditioner is not None and not self.preconditioner.is_singular
 
     def halves(self, descent: Array) -> Pair:
         """Return two vectors whose product is the energy ``gᵀM⁻¹g``."""
@@ -73,9 +75,8 @@ class Criterion:
         """Return z without its part in the null space, where that is known."""
         if self.proven:
             return z
-        row_space = None if self.preconditioner is None else self.preconditioner.row_space
-        if row_space is not None:
-            return row_space.basis @ (row_space.basis.T @ z)
+        if self.preconditioner is not None and self.preconditioner.is_singular:
+            return self.preconditioner.project(z)
         return z if problem.is_dual or problem.alphas.all() else z * problem.side.live
 
     def keep(self, targets: Host) -> Criterion:
@@ -113,16 +114,15 @@ class Criterion:
 
         if self.needs_row_space:
             # No step corrects what the first descent's rounding errors put in the null space.
-            roundoffs = (side.matrix.T.terms + 2) * side.matrix.roundoff * norm(problem.b)
+            stray = side.matrix.roundoff * side.total**0.5 * norm(problem.b)
             if point.accurate:
-                missed = problem.rhs - side.B.T.matmul(problem.b, accurate=True)
-                measured = norm(space.ratio(missed, (side.size * side.magnitudes[:, None]) ** 0.5))
-                roundoffs = 2 * np.maximum(side.matrix.roundoff * norm(problem.b), 2 * measured)
-            return np.asarray(roundoffs * self.null_size * self.amplification**2)
-        if M is None or M.row_space is None:
+                measured = norm(problem.rhs - side.B.T.matmul(problem.b, accurate=True))
+                return np.asarray(2 * np.maximum(stray, 2 * measured) / self.lowest)
+            return np.asarray((side.matrix.T.terms + 2) * stray / self.lowest)
+        if M is None or not M.is_singular:
             return 0.0
-        if not problem.is_dual and M.row_space.sensitivity is not None:
-            return norm(M.row_space.sensitivity @ point.z)
+        if not problem.is_dual:
+            return norm(M.null_space_error(point.z))
         # The descent is the part of b that no x can fit, and some of it leaks through.
         return np.asarray(2 * ROUNDOFF * M.condition * M.inverse_norm**0.5 * norm(point.descent))
 

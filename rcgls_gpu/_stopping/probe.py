@@ -20,6 +20,7 @@ from rcgls_backends.interface.arrays import Array
 
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.jacobi import Diagonal
+from .._preconditioners.pseudo_inverse import PseudoInverse
 from .._preconditioners.rank import is_null
 from .._problems.least_squares import GramSide
 from .._problems.problem import Problem
@@ -125,7 +126,7 @@ def _jacobi_probe(side: Side, shift: float, rng: np.random.Generator) -> Probe:
 
 def _without_null_space(problem: Problem, lowest: float) -> Criterion:
     found = from_lowest(problem, lowest + problem.alphas)
-    return replace(found, needs_row_space=not problem.is_dual, null_size=problem.side.total**0.5)
+    return replace(found, needs_row_space=not problem.is_dual)
 
 
 def probe_columns(
@@ -146,15 +147,11 @@ def probe_columns(
 
 def probe_factor(problem: Problem, M: Preconditioner, rng: np.random.Generator) -> Criterion | None:
     """Measure how good a factor is. Only a uniformly shifted one may be of a singular G."""
-    side, space = problem.side, problem.space
+    side = problem.side
     shift = float(problem.alphas[0]) if M.shift is None else 0.0
     probe = Probe(side, shift, _scaling(side, shift), rng)
     least = 0.0 if M.shift is None else M.shift / side.typical
     found = probe.run(side, M.apply, least, _FOR_FACTORS)
     if found is None or found.full_rank:
         return found and from_preconditioner(problem, M, found.lowest)
-    e = side.live * probe.e
-    weighed, plain = space.to_host(space.dots([(side.magnitudes[:, None] * e, e), (e, e)]))[:, 0]
-    null_size = min(side.total, 4 * side.size * weighed / plain) ** 0.5
-    criterion = from_preconditioner(problem, M, found.lowest)
-    return replace(criterion, needs_row_space=True, null_size=null_size)
+    return from_preconditioner(problem, PseudoInverse(M), found.lowest**2)

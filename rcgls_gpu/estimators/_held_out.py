@@ -56,7 +56,9 @@ def spectral_factor(
     return Factor(which[good], S, eigen.filters(alphas[which][good]), slip[good], dtype)
 
 
-def cholesky_factor(space: Space, gram: Array, lost: Array, alphas: Host, position: int) -> Factor | None:
+def cholesky_factor(
+    space: Space, gram: Array, lost: Array, alphas: Host, position: int
+) -> Factor | None:
     """Return the factor for one alpha. Its accuracy does not depend on the columns' units."""
     size = gram.shape[0]
     upper = space.cholesky(gram, space.zeros(size) + float(alphas[position]))
@@ -69,10 +71,10 @@ def cholesky_factor(space: Space, gram: Array, lost: Array, alphas: Host, positi
     return Factor(np.array([position]), S, np.ones((size, 1)), slip, space.dtype)
 
 
-def working_type(job: Regression) -> Any:
-    """Return float32 for many targets on float32 data, whose products are then the whole cost."""
-    matrix = job.operand.matrix
-    return matrix.dtype if job.count >= MANY and not job.design.rescaled else job.space.dtype
+def working_types(job: Regression) -> list[Any]:
+    """Return the float types to try: first float32, for many targets on float32 data."""
+    quick = job.count >= MANY and not job.design.rescaled
+    return list(dict.fromkeys([job.operand.matrix.dtype] * quick + [job.space.dtype]))
 
 
 def target_batches(count: int, together: bool) -> list[Host]:

@@ -46,7 +46,7 @@ def leave_one_out(job: Regression, alphas: Host) -> _LeaveOneOut | None:
 class _LeaveOneOut:
     def __init__(self, job: Regression, alphas: Host) -> None:
         self.job, self.alphas, self.space, self.design = job, alphas, job.space, job.design
-        self.dtypes = list(dict.fromkeys([held_out.working_type(job), job.space.dtype]))
+        self.dtypes = held_out.working_types(job)
 
     def fill(self, tally: Tally, which: Host, progress: Progress) -> None:
         """Give the tally the errors at those alphas."""
@@ -54,8 +54,7 @@ class _LeaveOneOut:
         done: set[int] = set()
         for factor in self._factors():
             if len(factor.which):
-                for position in factor.which:
-                    tally.clear(position)
+                tally.clear(factor.which)
                 doubt = self._errors(factor, tally)
                 self.left = np.setdiff1d(self.left, factor.which[doubt <= ACCURACY])
                 done |= set(factor.which)
@@ -111,7 +110,9 @@ class _Tall(_LeaveOneOut):
         shifts = self.alphas * job.least_factor * self.design.alpha_unit
         for dtype in self.dtypes * (job.excess is None):
             found = self.design.short.memo(eigen, False)
-            yield held_out.spectral_factor(space, found, cancelled(self.design.short), shifts, self.left, dtype)
+            yield held_out.spectral_factor(
+                space, found, cancelled(self.design.short), shifts, self.left, dtype
+            )
         for position in self.left:
             self.own = job.design_at(float(self.alphas[position]))
             side, shifts = self.own.short, self.alphas * job.least_factor * self.own.alpha_unit
@@ -131,10 +132,7 @@ class _Tall(_LeaveOneOut):
     def _errors(self, factor: Factor, tally: Tally) -> Host:
         space, xp, design, B = self.space, self.space.xp, self.design, self.own.short.B
         rows, filters = self.job.rows, space.asarray(factor.filters, factor.dtype)
-        once = (
-            self.job.count <= MANY
-            and len(held_out.alpha_groups(factor, self.job.count)) == 1
-        )
+        once = self.job.count <= MANY and len(held_out.alpha_groups(factor, self.job.count)) == 1
         rotated = Rows(
             rows,
             len(factor.filters),
@@ -160,14 +158,8 @@ class _Tall(_LeaveOneOut):
                         errors = b[span, :] - fitted[:, i * k : (i + 1) * k]
                         errors *= multiplier[:, slot : slot + 1]
                         tally.add(factor.which[slot], span, columns, errors)
-        # A fit that is all but exact leaves residuals that a rough factor would swamp.
-        own = np.array([tally.sums(position)[0].sum() for position in factor.which])
-        closeness = (
-            np.sqrt(squares / design.weight_unit**2 / own) if factor.slip.max() > 1e-11 else 0.0
-        )
-        return np.asarray(
-            factor.slip * np.fmax(1 / np.maximum(least, 1e-300), np.minimum(closeness, 1e7))
-        )
+        closeness = tally.closeness(factor.which, squares / design.weight_unit**2)
+        return np.asarray(factor.slip * np.maximum(1 / np.maximum(least, 1e-300), closeness))
 
     def _slack(self, leverage: Array, span: slice) -> Array:
         """Return one less the leverages, the intercept's included."""
@@ -206,7 +198,12 @@ class _Wide(_LeaveOneOut):
         if job.excess is None and job.least_factor:
             for dtype in self.dtypes:
                 yield held_out.spectral_factor(
-                    space, side.memo(eigen, False), cancelled(side), shifts * job.least_factor, self.left, dtype
+                    space,
+                    side.memo(eigen, False),
+                    cancelled(side),
+                    shifts * job.least_factor,
+                    self.left,
+                    dtype,
                 )
         primal = self.design.sides["primal"]
         sizes = space.to_host(primal.magnitudes if side.is_sparse else primal.diagonal) / factors
@@ -218,9 +215,13 @@ class _Wide(_LeaveOneOut):
         gram, lost = rest.dense(space.dtype), cancelled(rest)
         if view.shift is not None:
             gram = without_null_vector(space, gram, view.shift[1])
-        yield held_out.spectral_factor(space, Eigen.of(space, gram), lost, shifts, self.left, space.dtype)
+        yield held_out.spectral_factor(
+            space, Eigen.of(space, gram), lost, shifts, self.left, space.dtype
+        )
         for position in self.left:
-            if (factor := held_out.cholesky_factor(space, gram, lost, shifts, position)) is not None:
+            if (
+                factor := held_out.cholesky_factor(space, gram, lost, shifts, position)
+            ) is not None:
                 yield factor
 
     @cached_property

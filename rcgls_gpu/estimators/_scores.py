@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -41,8 +41,16 @@ class Tally:
     def needs_all_targets(self) -> bool:
         return self.scoring == "accuracy"
 
-    def clear(self, position: int) -> None:
-        self._sums[position] = {}
+    def clear(self, positions: Iterable[int]) -> None:
+        self._sums |= {int(position): {} for position in positions}
+
+    def closeness(self, positions: Host, squares: float) -> Host:
+        """Return how many times larger than the errors are targets with those weighted squares.
+
+        A fit that is all but exact leaves errors that a rough factor's own would swamp.
+        """
+        own = np.array([self.sums(position)[0].sum() for position in positions])
+        return np.asarray(np.fmin(np.sqrt(squares / own), 1e7))
 
     def add(self, position: int, span: slice, columns: Host, errors: Array) -> None:
         """Take the errors of some neighbouring targets, on a span of the rows, at one alpha."""

@@ -16,7 +16,8 @@ from rcgls_backends.interface.arrays import Host
 from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
 from ._arrays import to_host
-from ._folds import Folds, Split
+from ._fold_systems import Split
+from ._folds import Folds
 from ._leave_one_out import leave_one_out
 from ._scores import SUMMED, Tally
 
@@ -142,7 +143,7 @@ class Search:
                 "cv gave no splits; pass a number of folds, a splitter or some splits."
             )
         if len(first) <= _PARTITION and X is None:
-            folds.prepare(first)
+            folds.systems.prepare(first)
         table = []
         for number, split in enumerate(chain(first, checked)):
             part = progress.part(number / count, 1 / count)
@@ -178,7 +179,7 @@ class Search:
 
     def _with_models(self, folds: Folds, split: Split, X: Any, progress: Progress) -> Host:
         held = _safe_indexing(X, split.test)
-        path = folds.path(split, np.arange(len(self.alphas)), progress)
+        path = folds.path(split, list(range(len(self.alphas))), progress, roughly=False)
         return np.array([self._call(result, held, split.test) for _, result in path])
 
 

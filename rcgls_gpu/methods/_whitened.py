@@ -26,9 +26,8 @@ class Whitened(DescentMethod):
     ) -> None:
         super().__init__(problem, start)
         self.M, self.refines = M, M.lowest >= 0.5
-        self.in_row_space = start is None and M.shift is not None
         self._watching = shortcuts and M.nearly_exact and not self.refines
-        self._unit_step = shortcuts and start is None and self.refines and M.row_space is None
+        self._unit_step = shortcuts and start is None and self.refines and not M.is_singular
         self._proposal: Array | None = None
         self._energy = np.zeros(problem.b.shape[1])
 
