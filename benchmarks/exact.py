@@ -142,8 +142,9 @@ def _factor(system: Any) -> Any:
         factor = linalg.cho_factor(system.toarray())
         return lambda v: linalg.cho_solve(factor, v)
     options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    # Each of the families comes in an order that causes little fill.
-    return splu(system.tocsc(), "NATURAL", **options).solve
+    # Minimum degree is quadratic in a dense row's length. Those come last in the designs here.
+    ordering = "NATURAL" if np.diff(system.indptr).max() > 200 else "MMD_AT_PLUS_A"
+    return splu(system.tocsc(), ordering, **options).solve
 
 
 def refined_ridge(A: Any, b: Any, penalties: Any, intercept: bool, weights: Any) -> Any:

@@ -48,7 +48,7 @@ def _fashion() -> tuple[Any, Any]:
     return A.toarray() / 255, b
 
 
-def _features(source: Callable[[], Any], rows: int, width: int) -> tuple[Any, Any]:
+def features(source: Callable[[], Any], rows: int, width: int) -> tuple[Any, Any]:
     """Return random Fourier features of the first rows."""
     (X, b), rng = source(), np.random.default_rng(0)
     A = X[:rows] @ rng.normal(0, 0.02**0.5, (X.shape[1], width))
@@ -58,13 +58,33 @@ def _features(source: Callable[[], Any], rows: int, width: int) -> tuple[Any, An
     return A, b[:rows]
 
 
-def _correlated(n: int, d: int) -> tuple[Any, Any]:
+def correlated(n: int, d: int) -> tuple[Any, Any]:
     """Return columns with correlation 0.95 between neighbours, and a noisy linear target."""
     from scipy.signal import lfilter
 
     rng = np.random.default_rng(0)
     A = np.ascontiguousarray(lfilter([0.1], [1, -0.95], rng.standard_normal((n, d)), axis=1))
     return A, A @ rng.standard_normal(d) + rng.standard_normal(n)
+
+
+def images() -> tuple[Any, Any, Any]:
+    """Return Fashion-MNIST's pixels, target and labels, or else generated data of that shape."""
+    if data_file("fashion_mnist_30k.npz"):
+        A, b = _fashion()
+        return A, b, b.astype(int)
+    A, b = correlated(30_000, 784)
+    return A, b, np.argsort(np.argsort(b)) // 3000
+
+
+def many_targets(n: int, d: int, k: int) -> tuple[Any, Any]:
+    """Return float32 features with a decaying spectrum, and targets with unequal noise."""
+    rng = np.random.default_rng(0)
+
+    def normal(*shape: int) -> Any:
+        return rng.standard_normal(shape, np.float32)
+
+    X = normal(n, d) + 0.3 * normal(n, 30) @ normal(30, d)
+    return X, X @ (normal(d, k) / d**0.5) + normal(n, k) * np.geomspace(0.5, 20, k, dtype="f4")
 
 
 def _independent(n: int, d: int) -> tuple[Any, Any]:
@@ -116,12 +136,12 @@ def generated(scale: float = 1.0) -> list[Case]:
     def size(count: int) -> int:
         return max(50, int(count * scale))
 
-    dense = partial(_correlated, size(30_000), size(800))
+    dense = partial(correlated, size(30_000), size(800))
     return [
         Case("text-wide", "sparse", partial(_text, size(20_000), size(150_000), 200)),
         Case("text-tall", "sparse", partial(_text, size(80_000), size(20_000), 35)),
         Case("correlated", "dense", dense),
-        Case("fourier-wide", "dense", partial(_features, dense, size(5000), size(12_000))),
+        Case("fourier-wide", "dense", partial(features, dense, size(5000), size(12_000))),
     ]
 
 
@@ -133,8 +153,8 @@ def suite() -> list[Case]:
     return [
         *(Case(n.rpartition("_")[0], "sparse", partial(_real, f"{n}.npz")) for n in names[:3]),
         Case("fashion", "dense", _fashion),
-        Case("features-tall", "dense", partial(_features, _fashion, 30_000, 4000)),
-        Case("features-wide", "dense", partial(_features, _fashion, 6000, 16_000)),
+        Case("features-tall", "dense", partial(features, _fashion, 30_000, 4000)),
+        Case("features-wide", "dense", partial(features, _fashion, 6000, 16_000)),
     ]
 
 
@@ -156,8 +176,8 @@ def others() -> list[Case]:
         Case(
             "one-hot, 6 fields", "other", partial(_one_hot, 200_000, [9000, 4000, 900, 200, 30, 7])
         ),
-        Case("correlated columns", "other", partial(_correlated, 20_000, 2000)),
+        Case("correlated columns", "other", partial(correlated, 20_000, 2000)),
         Case("independent columns", "other", partial(_independent, 20_000, 2000)),
-        Case("200,000 × 100", "other", partial(_correlated, 200_000, 100)),
-        Case("5,000 × 50", "other", partial(_correlated, 5000, 50)),
+        Case("200,000 × 100", "other", partial(correlated, 200_000, 100)),
+        Case("5,000 × 50", "other", partial(correlated, 5000, 50)),
     ]

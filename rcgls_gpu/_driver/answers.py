@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from rcgls_backends.dispatch import space_of
 from rcgls_backends.interface.arrays import Array, Host
 
 from .._result import Plan, Record, Status
-from .monitor import in_order
 
 
 class Code(IntEnum):
@@ -22,7 +21,7 @@ class Code(IntEnum):
 
 
 class Part(NamedTuple):
-    """Some targets' answers, in the caller's units and float type."""
+    """Some targets' answers, in the caller's units and float type. Each field ends in their axis."""
 
     targets: Host
     x: Array
@@ -31,25 +30,39 @@ class Part(NamedTuple):
     bound: Host
     status: Host
 
+    def some(self, which: Host) -> Part:
+        """Return those of its targets."""
+        if len(which) == len(self.targets):
+            return self
+        return Part._make(space_of(field).take(field, which, field.ndim - 1) for field in self)  # type: ignore[misc]
+
 
 @dataclass
 class Answer:
-    """A request for these targets at that alpha, and as much of its answer as is known."""
+    """A request for these targets, in rising order, at that alpha; and what is known so far."""
 
     alpha: float
     targets: Host
-    parts: list[Part] = field(default_factory=list)
     iterations: int = 0
     epochs: float = 0.0
     history: tuple[Record, ...] = ()
     plan: Plan | None = None
+    _known: Part | None = None
 
-    @property
-    def pending(self) -> Host:
-        """The targets that have no answer yet."""
-        if not self.parts:
-            return self.targets
-        return self.targets[~np.isin(self.targets, np.concatenate([p.targets for p in self.parts]))]
+    def __post_init__(self) -> None:
+        #: The targets that have no answer yet.
+        self.pending = self.targets
+
+    def add(self, part: Part) -> None:
+        """File some targets' answers, in place of any that they had."""
+        count, places = len(self.targets), np.searchsorted(self.targets, part.targets)
+        self.pending = np.setdiff1d(self.pending, part.targets, assume_unique=True)
+        if np.array_equal(part.targets, self.targets):
+            self._known = part
+            return
+        known = self._known or [None] * len(part)
+        fields = zip(known, part, strict=True)
+        self._known = Part._make(space_of(new).put(old, places, new, count) for old, new in fields)
 
     def log(self, iterations: int, epochs: float, history: list[Record], plan: Plan) -> None:
         """Count a batch's work. The history and the plan are those of the longest."""
@@ -58,15 +71,8 @@ class Answer:
             self.iterations, self.history, self.plan = iterations, tuple(history), plan
 
     def whole(self) -> Part:
-        """Return the parts joined, in the order of the targets."""
-        if len(self.parts) > 1:
-            parts, space = self.parts, space_of(self.parts[0].x)
-            targets = np.concatenate([part.targets for part in parts])
-            order = np.argsort(targets)
-            x, intercept = (in_order(space, [(p.targets, p[i]) for p in parts]) for i in (1, 2))
-            rest = (np.concatenate([part[i] for part in parts])[order] for i in (3, 4, 5))
-            self.parts = [Part(targets[order], x, intercept, *rest)]
-        return self.parts[0]
+        assert self._known is not None and not len(self.pending)
+        return self._known
 
 
 def worst(statuses: Host) -> Status:
@@ -75,11 +81,3 @@ def worst(statuses: Host) -> Status:
 
 def has_converged(statuses: Host) -> Host:
     return statuses <= Code.ESTIMATED
-
-
-def some(part: Part, which: Host) -> Part:
-    """Return those of a part's targets."""
-    if len(which) == len(part.targets):
-        return part
-    x, intercept = (space_of(array).take(array, which, axis=1) for array in part[1:3])
-    return Part(part.targets[which], x, intercept, *(array[which] for array in part[3:]))

@@ -9,8 +9,7 @@ from rcgls_backends.interface.arrays import Array
 from rcgls_backends.interface.operator import FusedSteps, LazySteps, columns_of
 
 from .._planning import costs
-from .._planning.iterations import PROBING
-from .._planning.route import Route, Situation
+from .._planning.route import PROBING, Route, Situation
 from .._planning.table import Planner
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.cholesky import Triangular, shifted
@@ -24,6 +23,7 @@ from .._stopping.criterion import Criterion
 from .._stopping.probe import probe_columns, probe_factor
 from ..methods._base import DescentMethod, Method
 from ..methods._cgls import Cgls, Reorthogonalised
+from ..methods._multi_shift import MultiShift
 from ..methods._nearby_sweep import NearbySweep
 from ..methods._nonnegative import ActiveSet, ProjectedCg, ProjectedSweep
 from ..methods._rcgls import Rcgls
@@ -32,6 +32,9 @@ from ..methods._sketched import FusedRcgls
 from ..methods._sketches import Sampler
 from ..methods._sweep import Sweep
 from ..methods._whitened import Whitened
+
+#: So many columns make a batch, whatever memory their vectors take.
+FEW_COLUMNS = 8
 
 
 class Stage(NamedTuple):
@@ -94,9 +97,22 @@ class Course:
             replace(route, why=why), method.problem, Start(method.z, method.problem)
         )
 
-    def keep_only_direct(self, abandoned: Route) -> None:
-        """Give up on a route for mixed alphas, and on every other iteration."""
-        self.planner.routes = [r for r in self.planner.routes if r.is_direct and r is not abandoned]
+    def successor(self, stage: Stage) -> Stage | None:
+        """Take the few columns that a stage has left, when its patience ran out, another way."""
+        problem, current = stage.method.problem, self._current
+        routes = [route for route in self.planner.routes if route.mixes_alphas]
+        route = min(routes, key=lambda route: route.cost, default=None)
+        if route is None or len(problem.alphas) > FEW_COLUMNS:
+            return None
+        following = self._prepare(route, problem, Start(stage.method.z, problem))
+        self._current = current
+        return following
+
+    def abandon(self, route: Route) -> None:
+        """Give up on a route for mixed alphas and, if it was the best iteration, on the others."""
+        for other in self.planner.routes:
+            if other is route or not (other.is_direct or route.shares_krylov_space):
+                self.planner.discard(other)
         self._current = None
 
     def sharper(self, stage: Stage) -> Stage | None:
@@ -104,8 +120,8 @@ class Course:
         s, method = self.planner.situation, stage.method
         if s.mixed:
             return None
-        if not s.needs_spectrum:
-            self.planner = Planner(replace(s, needs_spectrum=True))
+        if s.probing == 1:
+            self.planner = Planner(replace(s, needs_spectrum=True, below=None))
         for route in self.planner.routes:
             same = route.preconditioner is stage.route.preconditioner
             if stage.method.refines and (same or not route.is_direct):
@@ -173,6 +189,8 @@ class Course:
             found = criteria.from_preconditioner(problem, M, M.lowest)
         elif not s.needs_spectrum:
             return criteria.from_penalty(problem)
+        elif s.below is not None:
+            return criteria.from_diagonal(problem, s.below)
         elif M is None or isinstance(M, Diagonal):
             found = self._probe(route, problem)
         else:
@@ -213,6 +231,8 @@ class Course:
         side, single, q = problem.side, route.precision == "float32", route.block_size or 1
         if problem.nonnegative:
             return self._projected(route, problem, z, M)
+        if route.shares_krylov_space:
+            return MultiShift(problem, self.planner.situation.solves)
         if route.method == "cgls":
             return (Cgls if side.has_columns else Reorthogonalised)(problem, z)
         if route.method == "whitened":

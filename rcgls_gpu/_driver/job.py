@@ -21,8 +21,9 @@ from .._problems.options import Options
 from .._problems.targets import Targets
 from .._result import ConvergenceWarning, Result, Status
 from .answers import Answer, worst
+from .batches import Batches
 from .monitor import Progress
-from .solver import Solver
+from .solver import solve
 
 
 class Job:
@@ -63,7 +64,6 @@ class Job:
         answers: list[Answer],
         x0: Array | None,
         progress: Progress,
-        options: Options | None = None,
     ) -> None:
         """Complete the answers. Rows that the model has added get targets of zero."""
         operand, packing, flat = self.operand, self.packing, self.flat
@@ -74,8 +74,12 @@ class Job:
             return operand.export(packing.unpack(x)[:, 0] if flat else packing.unpack(x))
 
         stash = self.space.to_host if operand.uploaded else lambda x: x
-        solver = Solver(model, targets, options or self.options, self.since, stash, export)
-        solver.solve(answers, x0, progress)
+        total, options = sum(len(answer.targets) for answer in answers), self.options
+        solve(
+            Batches(model, targets, options, progress, total, self.since, stash, export),
+            answers,
+            x0,
+        )
         self.since, model.work.epochs = time.perf_counter(), 0.0
 
     def result(self, answer: Answer) -> Result:

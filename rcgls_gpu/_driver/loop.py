@@ -65,7 +65,8 @@ class Run:
             np.full(count, np.inf),
         )
         self._start, self._due = self.monitor.spent, _FIRST_CHECK
-        self._trail: list[float] = []
+        #: The epochs so far, and the logarithm of the worst relative error, after each.
+        self._trail: list[Host] = []
 
     def until_done(self) -> None:
         """Iterate until every target has finished. Mixed alphas may be left for another route."""
@@ -93,7 +94,10 @@ class Run:
             self.best = np.where(np.isinf(self.best), estimate, self.best)
         goal = self._goal(norm)
         ready = np.count_nonzero(~(estimate > goal) | np.isinf(estimate))
-        if 2 * ready >= len(goal) or spent >= self._due:
+        if spent >= self.stage.route.patience:
+            return self._hand_over()
+        together = self.method.checks_together
+        if ready == len(goal) if together else 2 * ready >= len(goal) or spent >= self._due:
             self._due = max(self._due, 1.5 * spent)
             self._check(bool(ready))
             return True
@@ -106,6 +110,13 @@ class Run:
         if (stage := self.course.change(self.stage, route, self.monitor.spent)) is not None:
             self._begin(stage)
         return True
+
+    def _hand_over(self) -> bool:
+        self._check(True)
+        stage = self.course.successor(self.stage) if len(self.targets) else None
+        if stage is not None:
+            self._begin(stage)
+        return stage is not None
 
     def _signal(self) -> tuple[Host, Host]:
         energy, norm = self.method.measure(self.criterion.halves)
@@ -123,9 +134,9 @@ class Run:
         """Return the epochs still needed, at the pace of the later half of the run."""
         behind = estimate > goal
         estimate, norm, goal = estimate[behind], norm[behind], goal[behind]
-        self._trail.append(float(np.log(np.max(estimate / norm))))
-        span = len(self._trail) // 2
-        pace = (self._trail[-1 - span] - self._trail[-1]) / max(span, 1)
+        self._trail.append(np.array([self.monitor.spent, np.log(np.max(estimate / norm))]))
+        epochs, rise = self._trail[-1] - self._trail[-1 - len(self._trail) // 2]
+        pace = float(-rise / epochs) if epochs else 0.0
         return float(np.log(np.max(estimate / goal))) / pace if pace > 0 else math.inf
 
     def _errors(self) -> tuple[Point, Errors, Host]:
@@ -218,7 +229,7 @@ class Run:
         if believed is not None:
             # A check moves the estimate but not the pace.
             jump = float(np.log(np.max(ratio * signal) / np.max(believed)))
-            self._trail = [step + jump for step in self._trail] if math.isfinite(jump) else []
+            self._trail = [step + [0, jump] for step in self._trail] if math.isfinite(jump) else []
         self.calibration = ratio
 
     def _keep(self, which: Host) -> None:

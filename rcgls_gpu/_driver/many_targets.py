@@ -4,6 +4,7 @@ sampling, and leave to the general solver only the targets that miss.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,30 +16,32 @@ from .._preconditioners import cholesky
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.spectral import Eigen, Spectral, eigen
 from .._problems.design import Design
-from .._problems.least_squares import GramSide
-from .._problems.targets import Targets
+from .._problems.targets import Targets, block_entries
 from .._stopping.criterion import relative_bound
 from .._stopping.sampled import Sample, sample_size, samples
 from .answers import Answer, Code, Part
 
 #: From this many targets on, sampling their errors is cheaper than computing each one's descent.
 MANY = 64
-#: The most targets in a batch, and the most entries in a block of them.
-_BATCH, _BLOCK_ENTRIES = 2048, 1 << 21
+#: The most targets in a batch.
+_BATCH = 2048
+
+
+def suit(design: Design, targets: Targets) -> bool:
+    """Tell whether this is a plain problem on a dense matrix, with at most one intercept."""
+    side, one_mean = design.short, design.ones is None or design.ones.shape[1] == 1
+    is_dense = side.has_columns and not (side.is_sparse or side.matrix.rates.partitions)
+    return is_dense and one_mean and not (design.nonnegative or design.rescaled or targets.padding)
 
 
 class ManyTargets:
     """One factor, in float32 if `single`, for some answers' alphas."""
 
-    def __init__(self, design: Design, side: GramSide, targets: Targets, single: bool, tol: float):
-        self.design, self.side, self.targets, self.single, self.tol = (
-            design,
-            side,
-            targets,
-            single,
-            tol,
-        )
-        self.space = side.space
+    def __init__(self, design: Design, targets: Targets, single: bool, tol: float) -> None:
+        self.design, self.targets, self.single, self.tol = design, targets, single, tol
+        self.side, self.space = design.short, design.matrix.space
+        #: The most float64 numbers in a temporary block.
+        self.room = block_entries(design.matrix, targets)
         self.dtype = self.space.xp.float32 if single else self.space.dtype
         self.name = ""
 
@@ -46,9 +49,16 @@ class ManyTargets:
         self, answers: list[Answer], rng: np.random.Generator
     ) -> Iterator[tuple[Answer, Part]]:
         """Yield the targets that meet `tol`, a batch at a time."""
+        s = sample_size(self.side.size)
+        # Each alpha's sample takes a few blocks of s columns.
+        for span in spans(len(answers), max(1, self.room // (s * sum(self.side.matrix.shape)))):
+            yield from self._solve(answers[span], len(answers) > 1, s, rng)
+
+    def _solve(
+        self, answers: list[Answer], several: bool, s: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Answer, Part]]:
         side, alphas = self.side, self.design.alpha_unit * np.array([a.alpha for a in answers])
-        s = sample_size(side.size)
-        M = self._factor(np.repeat(alphas, s), rng)
+        M = self._factor(np.repeat(alphas, s), several, rng)
         if M is None:
             return
         self.name = M.name
@@ -60,17 +70,18 @@ class ManyTargets:
         # The alphas of a path have the same targets, and share their product with A.
         for family in families.values():
             pending = family[0][0].pending
-            batches = -(
-                -len(pending)
-                // max(MANY, min(_BATCH, 2**26 // max(side.matrix.shape[side.name == "primal"], 1)))
-            )
-            for span in spans(len(pending), -(-len(pending) // batches)):
+            size = np.clip(2 * self.room // self.design.matrix.shape[1], MANY, _BATCH)
+            for span in spans(
+                len(pending), math.ceil(len(pending) / math.ceil(len(pending) / size))
+            ):
                 yield from self._batch(pending[span], family)
 
-    def _factor(self, alphas: Host, rng: np.random.Generator) -> Preconditioner | None:
+    def _factor(
+        self, alphas: Host, several: bool, rng: np.random.Generator
+    ) -> Preconditioner | None:
         side = self.side
         known = side.has(eigen, False)
-        if known or alphas.min() < alphas.max():
+        if known or several:
             values, vectors = side.memo(eigen, self.single and not known)
             return Spectral(side, Eigen(values, self.space.cast(vectors, self.dtype)), alphas)
         if not self.single:
@@ -114,7 +125,7 @@ class ManyTargets:
         the functionals, and their weighted sums of squares before and after centring.
         """
         space, design, primal = self.space, self.design, self.design.sides["primal"]
-        height = max(64, min(_BLOCK_ENTRIES // max(len(columns), primal.size), primal.rows // 4))
+        height = max(64, min(self.room // max(len(columns), primal.size), primal.rows // 4))
         sums, squares = (
             space.zeros(functionals.shape[1], len(columns)),
             space.zeros(1, len(columns)),

@@ -6,12 +6,11 @@ import math
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
-from rcgls_backends.interface.space import Space
 
 from .._problems.counted import Work
 from .._result import Record
@@ -97,7 +96,10 @@ class Monitor:
         problem, z, retired, export = method.problem, method.z, list(self._retired), self.export
 
         def compute() -> Array:
-            return export(in_order(problem.space, [*retired, (targets, problem.solution(z))]))
+            x, count = None, len(targets) + sum(len(which) for which, _ in retired)
+            for which, part in [*retired, (targets, problem.solution(z))]:
+                x = problem.space.put(x, which, part, count)
+            return export(cast(Array, x))
 
         wish = self.callback(State(self.iterations, self.epochs, compute))
         # Only True stops, so that a callback may return whatever it last computed.
@@ -118,12 +120,3 @@ class Monitor:
             digits = -math.log10(min(max(worst, 1e-300), 1.0))
             note = f"error {worst:.1e}, epoch {self.epochs:.0f}"
             self.progress.show(min(1.0, digits / self._digits), note)
-
-
-def in_order(space: Space, parts: list[tuple[Host, Array]]) -> Array:
-    """Join groups of targets' columns, in the order of the targets' numbers."""
-    numbers = np.concatenate([targets for targets, _ in parts])
-    joined = parts[0][1] if len(parts) == 1 else space.xp.concat([p for _, p in parts], axis=1)
-    return (
-        joined if (np.diff(numbers) > 0).all() else space.take(joined, np.argsort(numbers), axis=1)
-    )

@@ -15,10 +15,11 @@ from rcgls_backends.interface.operator import columns_of
 
 from .._problems.design import Design
 from .._problems.targets import Targets
-from .answers import Answer, Code, Part, has_converged, some
+from .answers import Answer, Code, Part, has_converged
+from .batches import Batches
 from .job import Job
 from .monitor import Progress
-from .solver import Solver
+from .solver import solve
 
 #: A descent is clearly negative if its cosine with the residual is below minus this.
 _MARGIN = 1e-4
@@ -28,10 +29,8 @@ def confirm_on_support(job: Job, design: Design, answer: Answer) -> None:
     """Replace each target's answer that has no bound by one that has, or say why there is none."""
     part = answer.whole()
     unsure = (part.status == Code.PRECISION_LIMIT) & np.isinf(part.bound)
-    if unsure.any() and design.short.has_columns:
-        own = [some(part, np.array([j])) for j in np.flatnonzero(unsure)]
-        rest = [] if unsure.all() else [some(part, np.flatnonzero(~unsure))]
-        answer.parts = rest + [_confirmed(job, design, answer.alpha, one) for one in own]
+    for j in np.flatnonzero(unsure & design.short.has_columns):
+        answer.add(_confirmed(job, design, answer.alpha, part.some(np.array([j]))))
 
 
 def _cosines(job: Job, design: Design, alpha: float, part: Part) -> tuple[Host, Host]:
@@ -57,7 +56,7 @@ def _confirmed(job: Job, design: Design, alpha: float, part: Part) -> Part:
         job.targets.array, space, design.matrix.shape[0] - job.operand.matrix.shape[0]
     )
     options = replace(job.options, callback=None, tol=job.tol, rng=job.options.generator)
-    Solver(smaller, targets, options, job.since).solve([answer], None, Progress())
+    solve(Batches(smaller, targets, options, Progress(), 1, job.since), [answer], None)
     found = answer.whole()
     whole = space.cast(
         space.spread(space.cast(found.x, space.dtype), support, len(x)), found.x.dtype

@@ -13,8 +13,7 @@ from .._preconditioners.spectral import eigen, spectral
 from .._problems.least_squares import GramSide
 from .._problems.side import Side
 from . import costs
-from .iterations import PROBING
-from .route import Route, Situation
+from .route import PROBING, Route, Situation
 
 #: Steps after a factor that is exact, checks included, and the further ones that a probe takes.
 _EXACT_STEPS, _PROBE_STEPS = 1.5, 8.0
@@ -73,7 +72,7 @@ def sketched(s: Situation) -> Route | None:
 
 def eigendecomposition(s: Situation) -> Route | None:
     side = s.side
-    if not s.mixed:
+    if not (s.mixed or side.has(eigen, False)):
         return None
     forming = (
         0.0 if side.has(eigen, False) else _forming(side) + costs.EIGENDECOMPOSITION * side.size**3
@@ -117,7 +116,7 @@ def _sparse(s: Situation, side: Side | None, builder: Builder, steps: float) -> 
         return None
     # SuperLU and LAPACK run on the host, where a GPU's epochs are short.
     slowdown = 1.0 if side.matrix.name.startswith("cpu") else 50.0
-    steps += _PROBE_STEPS * s.needs_spectrum
+    steps += _PROBE_STEPS * (s.probing > 1)
 
     def epochs(flops: float) -> float:
         rates = side.matrix.rates

@@ -21,8 +21,6 @@ _WHOLE_PASSES = 6.0
 _FIXED = 3.0
 #: The logarithm of the fall in error for which the two sides' sweeps are compared.
 _LOOSE = 9.0
-#: A probe takes as long as two more solves.
-PROBING = 3.0
 #: Points in a block of a kernel matrix.
 _NEARBY = 512
 _FACTORING = "a factorisation would cost more"
@@ -37,11 +35,11 @@ def precision(s: Situation, side: Side) -> Precision:
 def _priced(s: Situation, route: Route) -> Route:
     """Allow for a probe and for shared passes, and let a sample of a dense matrix lower the cost."""
     side, share = s.side, s.share if route.mixes_alphas else 1.0
-    probing = PROBING if s.needs_spectrum else 1.0
+    probing = s.probing
     if not (isinstance(side, GramSide) and forecast.can_sample(side)):
         return replace(route, cost=route.cost * probing * share)
     # A dense matrix that the sample finds unpromising is seldom worth a probe.
-    usual = max(route.cost, _WHOLE_PASSES * costs.QUICK * s.needs_spectrum)
+    usual = max(route.cost, _WHOLE_PASSES * costs.QUICK * (probing > 1))
     needed = probing * s.reduction(side)
 
     def sampled() -> Route:
@@ -109,7 +107,7 @@ def diagonal(s: Situation) -> Route | None:
     route = Route("whitened", side, "", 0.0, jacobi, mixes_alphas=True)
     if side.memo(forecast.has_short_rows):
         why, cost = "whole passes suit such short rows best", costs.QUICK - 1
-    elif side.rows < side.size and s.options.method == "auto" and not s.model.nonnegative:
+    elif side.rows < side.size and s.options.method == "auto" and s.side_is_free:
         return (
             None  # Scaling the columns of a wide B would spread out its many eigenvalues at alpha.
         )
@@ -118,6 +116,21 @@ def diagonal(s: Situation) -> Route | None:
     else:
         why, cost = "whole passes suit this storage best", _WHOLE_PASSES * costs.QUICK
     return _priced(s, replace(route, why=why, cost=cost))
+
+
+def multi_shift(s: Situation) -> Route | None:
+    """Unpreconditioned, so it gets only as many epochs as the alternative should take."""
+    side = s.side
+    if not s.is_path or s.solves < 3:
+        return None
+    why = f"{s.solves} alphas share one Krylov space"
+    cost = (
+        _WHOLE_PASSES if side.has_columns else 1.0
+    ) * costs.QUICK / s.solves + 2 * _FIXED * s.share
+    patience = 0.8 * costs.QUICK * s.solves if side.has_columns else math.inf
+    return Route(
+        "cgls", side, why, cost, mixes_alphas=True, shares_krylov_space=True, patience=patience
+    )
 
 
 def plain(s: Situation) -> Route | None:
@@ -129,4 +142,4 @@ def plain(s: Situation) -> Route | None:
         why = "alpha is negligible, and cgls gives the shortest x if A is rank-deficient"
         cost = costs.QUICK + 1 if side.is_sparse else cost
     route = _priced(s, Route("cgls", side, why, cost, mixes_alphas=True))
-    return replace(route, cost=cost * s.share * (PROBING if s.needs_spectrum else 1.0), refine=None)
+    return replace(route, cost=cost * s.share * s.probing, refine=None)

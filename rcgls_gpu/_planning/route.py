@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+from rcgls_backends.interface.arrays import Array
+
 from .._preconditioners.base import Builder
 from .._problems.model import Model
 from .._problems.options import MethodName, Options
@@ -16,6 +18,8 @@ from .._problems.side import Side
 Precision = Literal["float32", "float64"]
 #: What an alpha costs as one column of a block, against a solve of its own.
 _COLUMN_SHARE = 0.3
+#: A probe takes as long as two more solves.
+PROBING = 3.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,9 @@ class Route:
     is_direct: bool = False
     #: Whether its columns may have different alphas.
     mixes_alphas: bool = False
+    #: Whether they all take their steps from the products of one, and the epochs to allow that.
+    shares_krylov_space: bool = False
+    patience: float = math.inf
     #: If `cost` is only the least it could be: does the work to return the route with its true one.
     refine: Callable[[], Route | None] | None = None
 
@@ -52,19 +59,32 @@ class Situation:
     solves: int = 1
     #: Whether the alphas could be solved as one block.
     mixed: bool = False
+    #: Whether they also have the same targets.
+    is_path: bool = False
     #: Whether alpha alone gives no useful bound, so that a route must learn H's spectrum.
     needs_spectrum: bool = False
+    #: A diagonal below the primal H, which tells enough of it.
+    below: Array | None = None
+
+    @property
+    def probing(self) -> float:
+        """What learning the spectrum multiplies an iteration's cost by."""
+        return PROBING if self.needs_spectrum and self.below is None else 1.0
+
+    @property
+    def _is_primal(self) -> bool:
+        return self.model.nonnegative or self.below is not None
 
     @property
     def side(self) -> Side:
         """The side that was asked for, or else the one with fewer unknowns."""
-        name = "primal" if self.model.nonnegative else self.options.side
+        name = "primal" if self._is_primal else self.options.side
         sides = self.model.sides.values()
         return next((side for side in sides if side.name == name), self.model.short)
 
     @property
     def side_is_free(self) -> bool:
-        return self.options.side == "auto" and not self.model.nonnegative
+        return self.options.side == "auto" and not self._is_primal
 
     @property
     def other_side(self) -> Side | None:
@@ -75,8 +95,8 @@ class Situation:
     @cached_property
     def may_be_singular(self) -> bool:
         """Whether alpha is lost beside a typical column, and not only beside a few large ones."""
-        if not self.needs_spectrum or self.alpha == 0:
-            return self.needs_spectrum
+        if self.probing == 1 or self.alpha == 0:
+            return self.probing > 1
         side = self.side
         noise = 20 * side.matrix.roundoff * side.typical * math.sqrt(side.size)
         return self.alpha * max(self.tol, 1e-12) <= noise

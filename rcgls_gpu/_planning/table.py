@@ -16,7 +16,7 @@ from .._problems.least_squares import GramSide
 from .._problems.options import SKETCHED_METHODS, Options, SideName, check_name
 from .._problems.side import Side
 from . import costs, factors, iterations
-from .route import Route, Situation
+from .route import PROBING, Route, Situation
 
 Row = Callable[[Situation], Route | None]
 
@@ -36,6 +36,7 @@ ITERATIONS: list[Row] = [
     iterations.sweep_as_stored,
     iterations.nearby_sweep,
     iterations.diagonal,
+    iterations.multi_shift,
     iterations.plain,
 ]
 #: The paper's usual q.
@@ -57,7 +58,7 @@ def candidates(s: Situation) -> list[Route]:
         rows = FACTORS + [iterations.diagonal] * (not costs.fits(s.side) or not s.side.has_columns)
         return [replace(route, why="as asked") for route in _apply(rows, s)]
     route = _named(s)
-    return _with_criteria(s, route) if s.needs_spectrum else [route]
+    return _with_criteria(s, route) if s.probing > 1 else [route]
 
 
 def _named(s: Situation) -> Route:
@@ -88,7 +89,7 @@ def _side_for(s: Situation) -> Side:
         # The dual has no minimum unless Ax = b can be met. The primal gives the shortest
         # x under cgls, and under any method when a factorisation supplies the null space.
         factor = factors.householder(replace(s, options=replace(s.options, side="primal")))
-        quick = factor is not None and factor.cost <= iterations.PROBING * costs.QUICK
+        quick = factor is not None and factor.cost <= PROBING * costs.QUICK
         return sides["primal"] if quick or s.options.method == "cgls" else s.side
     if s.options.method != "sweep":
         return s.side
@@ -109,7 +110,7 @@ def _with_criteria(s: Situation, route: Route) -> list[Route]:
         return replace(route, preconditioner=factor.preconditioner, cost=factor.cost, refine=refine)
 
     checked = [found for row in EXACT if (found := checked_by(row(own))) is not None]
-    return [*checked, replace(route, cost=iterations.PROBING * costs.QUICK)]
+    return [*checked, replace(route, cost=PROBING * costs.QUICK)]
 
 
 def _nonnegative(s: Situation) -> list[Route]:
@@ -123,7 +124,7 @@ def _nonnegative(s: Situation) -> list[Route]:
     if isinstance(side.matrix, FusedSweeps) and side.matrix.rates.coordinates and method != "cgls":
         sweep = iterations.sweep_on(s, side, "projected coordinate sweeps", 2 * costs.QUICK)
         routes.append(replace(sweep, block_size=1, mixes_alphas=True))
-    if s.needs_spectrum:
+    if s.probing > 1:
         routes = _with_criteria(s, routes[-1])
     factor = factors.double(s)
     if factor is not None and method in ("auto", "whitened"):

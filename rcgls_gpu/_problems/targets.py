@@ -8,6 +8,7 @@ import numpy as np
 
 from rcgls_backends.array_api.matrix import is_run
 from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.operator import Operator
 from rcgls_backends.interface.space import Space
 
 
@@ -45,3 +46,9 @@ class Targets:
         if self.padding:
             whole = space.xp.concat([whole, space.zeros(self.padding, len(indices))])
         return whole
+
+
+def block_entries(matrix: Operator, targets: Targets) -> int:
+    """Return the size of a float64 block that is small beside the data, and quick to multiply."""
+    stored = matrix.entries * (8 if matrix.dtype == matrix.space.dtype else 4) + targets.nbytes
+    return int(np.clip(stored // 64, 1 << 16, 1 << 21))

@@ -17,6 +17,7 @@ from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Pair
 
 from .._preconditioners.base import Preconditioner
+from .._preconditioners.jacobi import Diagonal
 from .._problems.problem import Point, Problem
 from .._problems.side import Side
 
@@ -149,14 +150,20 @@ def from_preconditioner(problem: Problem, M: Preconditioner, lowest: float) -> C
     return Criterion(M, lowest * ones, amplification, M.condition * ones / (2 * lowest) ** 0.5)
 
 
+def from_diagonal(problem: Problem, diagonal: Array) -> Criterion:
+    """Return the proven bound for a diagonal that lies below H."""
+    below = Diagonal(problem.side, diagonal, np.zeros(1))
+    return replace(from_preconditioner(problem, below, 1.0), proven=True)
+
+
 def from_nothing(problem: Problem) -> Criterion:
     """Return what tells when to stop trying, where alpha is 0 and the spectrum unknown."""
     largest = np.full_like(problem.alphas, max(problem.side.total, 1e-300))
     return replace(from_lowest(problem, 1e-4 * largest), is_bound=False)
 
 
-def penalty_suffices(side: Side, alpha: float, tol: float) -> bool:
+def penalty_suffices(side: Side, alpha: float, tol: float, total: float | None = None) -> bool:
     """Tell whether rounding errors are likely to leave room for the proven bound."""
     # The floor is about eps ‖A‖_F ‖r‖ / alpha, and ‖r‖ about ‖x‖ times a column's norm.
-    scale = side.total / min(side.matrix.shape) ** 0.5
+    scale = (side.total if total is None else total) / min(side.matrix.shape) ** 0.5
     return bool(alpha * max(tol, 1e-12) > 20 * side.matrix.roundoff * scale)

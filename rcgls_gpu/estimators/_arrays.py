@@ -34,10 +34,11 @@ def columns_in_order(parts: list[Any], groups: list[Host]) -> Any:
     """Join arrays along their last axis, which holds these groups of targets."""
     if len(parts) == 1:
         return parts[0]
-    space = space_of(parts[0])
+    space, joined, count = space_of(parts[0]), None, sum(map(len, groups))
     with space.active():
-        joined = space.xp.concat(parts, axis=-1)
-        return space.take(joined, np.argsort(np.concatenate(groups)), axis=joined.ndim - 1)
+        for part, group in zip(parts, groups, strict=True):
+            joined = space.put(joined, group, part, count)
+    return joined
 
 
 def linear(X: Any, coef: Array, intercept: Any) -> Any:

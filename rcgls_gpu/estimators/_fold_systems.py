@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.arrays import Array, Host, scaled
 from rcgls_backends.interface.operator import Operator, columns_of
 from rcgls_backends.interface.space import Pair
@@ -34,8 +35,7 @@ class System(NamedTuple):
     """A fold, whose predictions are ``means + test_rows (gram + alpha I)⁻¹ rhs``."""
 
     gram: Array
-    #: For a span of the test rows and a float type.
-    test_rows: Callable[[slice, Any], Array]
+    test_rows: View
     targets: Targets
 
 
@@ -129,7 +129,7 @@ class Systems:
 
         return System(
             view.gram(space.dtype),
-            self._view(split.test, mean, weighted=False).dense_rows,
+            self._view(split.test, mean, weighted=False),
             _last(targets),
         )
 
@@ -161,7 +161,7 @@ class Systems:
             rhs = whole - self._pulled(view, b, dtype)
             return rhs - space.cast(mass * moved, dtype) * space.cast(level, dtype), means + level
 
-        return System(gram, self._view(split.test, mean, weighted=False).dense_rows, _last(targets))
+        return System(gram, self._view(split.test, mean, weighted=False), _last(targets))
 
     def _total(self, columns: Host, dtype: Any) -> Pair:
         key = int(columns[0]), dtype
@@ -198,7 +198,7 @@ class Systems:
             b, means = self._centred(split.train, chosen, None)
             return space.cast(b, dtype), means
 
-        return System(gram, lambda span, dtype: space.cast(cross[span, :], dtype), targets)
+        return System(gram, View(as_matrix(cross)), targets)
 
 
 def _last(targets: Targets) -> Targets:

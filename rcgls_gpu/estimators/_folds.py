@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -109,14 +109,17 @@ class Folds:
     def _predict(self, system: System, factor: Factor, tally: Tally) -> Host:
         """Fill the tally, and return about the relative error for each of the factor's alphas."""
         space, size, dtype = self.space, system.gram.shape[0], factor.dtype
-        # With few coefficients it is cheaper to multiply them by S than the rows.
-        few = self.job.count * len(factor.which) <= min(size, len(tally.rows))
+        view, count, squares = system.test_rows, len(tally.rows), space.zeros(1)
+        rotated = Rows(count, size, lambda span: factor.rotate(view.dense_rows(span, dtype)), True)
 
-        def make(span: slice) -> Array:
-            rows = system.test_rows(span, dtype)
-            return rows if few else factor.S.transposed_times(rows.T).T
+        def fits(coefficients: Array) -> Iterable[tuple[slice, Array]]:
+            # With few coefficients it is cheaper to multiply them by S than the rows.
+            if dtype == space.dtype and self.job.count * len(factor.which) <= size:
+                return [(slice(0, count), view.matmul(factor.S.times(coefficients)))]
+            return (
+                (span, rows @ coefficients) for span, rows in rotated.blocks(coefficients.shape[1])
+            )
 
-        rows, squares = Rows(len(tally.rows), size, make, kept=not few), space.zeros(1)
         tally.clear(factor.which)
         for columns in held_out.target_batches(self.job.count, tally.needs_all_targets):
             (rhs, means), k = system.targets(columns, dtype), len(columns)
@@ -127,10 +130,7 @@ class Folds:
                 space.cast(truth, dtype),
             )
             for group in held_out.alpha_groups(factor, k):
-                coefficients = held_out.filtered(space, factor, group, rhs)
-                coefficients = factor.S.times(coefficients) if few else coefficients
-                for span, block in rows.blocks(coefficients.shape[1]):
-                    fitted = block @ coefficients
+                for span, fitted in fits(held_out.filtered(space, factor, group, rhs)):
                     for i, position in enumerate(factor.which[group]):
                         errors = truth[span, :] - fitted[:, i * k : (i + 1) * k]
                         tally.add(position, span, columns, errors)

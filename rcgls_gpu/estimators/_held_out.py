@@ -35,6 +35,10 @@ class Factor(NamedTuple):
     slip: Host
     dtype: Any
 
+    def rotate(self, rows: Array) -> Array:
+        """Return ``rows @ S``."""
+        return self.S.transposed_times(rows.T).T if self.S.matrix is None else rows @ self.S.matrix
+
 
 def cancelled(side: Side) -> Array:
     """Return what centring takes from each diagonal entry, if it comes after the sums."""

@@ -136,7 +136,7 @@ class _Tall(_LeaveOneOut):
         rotated = Rows(
             rows,
             len(factor.filters),
-            lambda span: _times(B.dense_rows(span, factor.dtype), factor),
+            lambda span: factor.rotate(B.dense_rows(span, factor.dtype)),
             not once,
         )
         least, squares = np.ones(len(factor.which)), 0.0
@@ -174,11 +174,6 @@ class _Tall(_LeaveOneOut):
             return factor.S.transposed_times(side.pull(padded))
         first, *rest = (block.T @ b[span, :] for span, block in rotated.blocks(1))
         return sum(rest, first)
-
-
-def _times(rows: Array, factor: Factor) -> Array:
-    """Return ``rows @ S``."""
-    return factor.S.transposed_times(rows.T).T
 
 
 class _Wide(_LeaveOneOut):

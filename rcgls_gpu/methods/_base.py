@@ -26,6 +26,8 @@ class Method(ABC):
     in_row_space = False
     #: Whether an iteration or two should reach the rounding floor from anywhere.
     refines = False
+    #: Whether a check costs so much more than an iteration that it should wait for every target.
+    checks_together = False
     #: False while an epoch is only partly done.
     between_epochs = True
     #: The true descent's size, as a first guess, for each unit of the method's estimate.

@@ -17,11 +17,19 @@ from sklearn.utils import estimator_checks
 
 from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, Status, estimators, plots
-from rcgls_gpu.estimators import Ridge, RidgeClassifier, RidgeClassifierCV, RidgeCV
+from rcgls_gpu.estimators import (
+    KernelRidge,
+    LinearRegression,
+    Ridge,
+    RidgeClassifier,
+    RidgeClassifierCV,
+    RidgeCV,
+)
 
 from ..helpers import problem
 
 ALL = [Ridge(), RidgeCV(), RidgeClassifier(), RidgeClassifierCV()]
+LATER = [LinearRegression(), KernelRidge(), KernelRidge(kernel="rbf"), Ridge(positive=True)]
 ALPHAS = [30.0, 0.1, 3.0, 300.0]
 
 
@@ -39,7 +47,7 @@ def sample(shape, target):
     return X, targets[target]
 
 
-@estimator_checks.parametrize_with_checks(ALL)
+@estimator_checks.parametrize_with_checks([*ALL, *LATER])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 
@@ -58,6 +66,9 @@ def test_feature_names(estimator):
         ("Ridge", "column", {"fit_intercept": False}),
         ("Ridge", "column", {"alpha": [2.0]}),
         ("Ridge", "several", {"alpha": np.array([5.0, 0.1, 5.0])}),
+        ("LinearRegression", "flat", {"n_jobs": 2}),
+        ("LinearRegression", "column", {"fit_intercept": False}),
+        ("LinearRegression", "several", {}),
         ("RidgeClassifier", "binary", {"class_weight": {"yes": 3}}),
         ("RidgeClassifier", "classes", {"class_weight": "balanced"}),
         ("RidgeClassifier", "labels", {}),

@@ -6,7 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from benchmarks import accuracy
+from benchmarks.accuracy import study
+from benchmarks.accuracy.__main__ import summarise
 from rcgls_gpu import ridge
 
 from ..helpers import METHODS, error, iterates, lapack, problem, quietly
@@ -82,10 +83,9 @@ def test_inputs_are_left_untouched(kernels, pair, alpha, method, compress, extra
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 100])
-def test_no_false_success_in_the_study(first):
-    runs = [accuracy.run(seed) for seed in range(first, first + 100)]
-    assert [run for run in runs if run["error"] > max(run["bound"], 1e-15)] == []
-    assert [run for run in runs if run["converged"] and run["error"] > run["tol"]] == []
-    assert np.mean([run["converged"] for run in runs if run["group"] == "auto"]) > 0.9
-    assert "false successes" in accuracy.summarise(runs)
+@pytest.mark.parametrize("first", [0, 250])
+def test_a_slice_of_the_accuracy_study(first):
+    outcomes = [one for seed in range(first, first + 250) for one in study.run(seed)]
+    assert [one for one in outcomes if one.is_false_success or one.bound_fails] == []
+    assert np.mean([one.converged for one in outcomes if one.is_auto]) > 0.9
+    assert "over 100,000 rows" in summarise(outcomes)

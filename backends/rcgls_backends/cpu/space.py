@@ -64,7 +64,7 @@ class CpuSpace(Space):
         return threads.limit_blas(limit)
 
     def map(self, task: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
-        if len(items) < 2 * self._limit:
+        if len(items) < self._limit:
             return super().map(task, items)
 
         def quietly(item: _Item) -> _Value:
@@ -164,8 +164,9 @@ class CpuSpace(Space):
     def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
         row, workers, plain = block(slice(0, 1)), self.threads, super().gram
         size, dtype = row.shape[1], row.dtype
-        if size <= _NARROW and 1 < workers <= len(spans) // 4:
-            shares = [spans[i::workers] for i in range(workers)]
+        if size <= _NARROW and 1 < workers <= len(spans) // 2:
+            even = threads.even_spans(spans[-1].stop, workers * -(-len(spans) // workers))
+            shares = [[slice(*span) for span in even[i::workers]] for i in range(workers)]
             with self.quiet():
                 first, *rest = threads.run(lambda share: plain(block, share), shares, workers)
             return sum(rest, first)
@@ -185,18 +186,19 @@ class CpuSpace(Space):
     def cholesky(self, gram: Array, shift: Array) -> Array | None:
         if gram.shape[0] <= _SMALL_ORDER:
             return super().cholesky(gram, shift)
-        upper = np.array(gram, order="F")
-        upper[np.diag_indices(len(upper))] += np.asarray(shift)
-        with self._scipy_blas(serial=len(upper) <= _NARROW):
+        stored, lower = _for_lapack(np.array(gram))
+        stored[np.diag_indices(len(stored))] += np.asarray(shift)
+        with self._scipy_blas(serial=len(stored) <= _NARROW):
             from scipy.linalg import get_lapack_funcs
 
             potrf = get_lapack_funcs("potrf", dtype=gram.dtype)
-            upper, info = potrf(upper, overwrite_a=True, clean=False)
-        return upper if info == 0 and np.isfinite(upper.diagonal()).all() else None
+            stored, info = potrf(stored, lower=lower, overwrite_a=True, clean=False)
+        sound = info == 0 and np.isfinite(stored.diagonal()).all()
+        return (stored.T if lower else stored) if sound else None
 
     def eigh(self, gram: Array) -> Pair:
-        # NumPy would work in float64 whatever the type.
-        if gram.dtype == self.dtype or gram.shape[0] <= _SMALL_ORDER:
+        # NumPy would work in float64 whatever the type, and is slower on large matrices.
+        if gram.shape[0] <= (_NARROW if gram.dtype == self.dtype else _SMALL_ORDER):
             values, vectors = np.linalg.eigh(np.asarray(gram), UPLO="U")
             return values, vectors
         with self._scipy_blas(serial=False):
@@ -213,14 +215,20 @@ class CpuSpace(Space):
             return super().invert(upper)
         from scipy.linalg import get_blas_funcs
 
-        upper = np.asfortranarray(np.asarray(upper))
+        stored, lower = _for_lapack(np.asarray(upper))
         trsv, trsm = get_blas_funcs(("trsv", "trsm"), dtype=upper.dtype)
 
         def solve(v: Array, transpose: int) -> Array:
+            way = transpose ^ lower
             if v.shape[1] == 1:
-                return np.asarray(trsv(upper, v[:, 0], trans=transpose))[:, None]
-            with self._scipy_blas(serial=upper.shape[0] <= _NARROW and v.shape[1] < _MANY):
+                return np.asarray(trsv(stored, v[:, 0], lower=lower, trans=way))[:, None]
+            with self._scipy_blas(serial=len(stored) <= _NARROW and v.shape[1] < _MANY):
                 # Solving from the right keeps v's rows contiguous.
-                return np.asarray(trsm(1.0, upper, v.T, side=1, trans_a=1 - transpose)).T
+                return np.asarray(trsm(1.0, stored, v.T, side=1, lower=lower, trans_a=1 - way)).T
 
         return Inverse(lambda v: solve(v, 0), lambda v: solve(v, 1))
+
+
+def _for_lapack(upper: Host) -> tuple[Host, int]:
+    """Return an upper triangle in Fortran order; or, with no copy, its transpose and a 1."""
+    return (upper.T, 1) if upper.flags.c_contiguous else (np.asfortranarray(upper), 0)

@@ -86,6 +86,9 @@ def _held_blas() -> Iterator[Any]:
 @contextmanager
 def limit_blas(count: int) -> Iterator[None]:
     """Keep every loaded BLAS to that many threads for a moment."""
+    if hasattr(_worker, "is_pooled"):  # Whoever waits for this thread has set the limit.
+        yield
+        return
     with _held_blas() as blas:
         if any((library.num_threads or 1) > count for library in blas.lib_controllers):
             with blas.limit(limits=count):

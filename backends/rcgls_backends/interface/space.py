@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Array, Host, to_host
+from .arrays import Array, Host, library, to_host
 
 _Formula = TypeVar("_Formula", bound=Callable[..., Any])
 _Item = TypeVar("_Item")
@@ -87,6 +87,18 @@ class Space:
         source = np.full(size, len(indices))
         source[indices] = np.arange(len(indices))
         return self.take(self.xp.concat([x, self.zeros(1, x.shape[1])]), source)
+
+    def put(self, out: Any, indices: Host, x: Any, count: int) -> Any:
+        """Return `out`, or with None an array of `count` columns, with x as those columns."""
+        xp, axis = self.xp, x.ndim - 1
+        if out is None:
+            out = xp.zeros((*x.shape[:-1], count), dtype=x.dtype, device=self.device)
+        if library(x) in ("numpy", "cupy"):
+            out[..., indices] = x
+            return out
+        source = np.arange(count)
+        source[indices] = count + np.arange(len(indices))
+        return self.take(xp.concat([out, x], axis=axis), source, axis)
 
     def ratio(self, top: Array, bottom: Array) -> Array:
         """Return ``top / bottom``, and 0 where bottom is not positive."""
