@@ -94,6 +94,7 @@ PROBLEMS: dict[str, Problem] = {
     "three near copies, 8,000 × 2,000": _near_copies,
     "one-hot with age and income": _raw_columns,
 }
+_UNFACTORABLE = "ranking, any rivals"
 
 
 def _splu(ordering: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
@@ -107,8 +108,18 @@ def _splu(ordering: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
 def _lsmr(A: Any, b: Any, alpha: float, intercept: bool, iterations: int) -> Any:
     if intercept:
         mean, plain, b = A.mean(axis=0), A, b - b.mean()
-        A = LinearOperator(A.shape, lambda v: plain @ v - mean @ v, lambda r: r @ plain - r.sum() * mean)
+        A = LinearOperator(
+            A.shape, lambda v: plain @ v - mean @ v, lambda r: r @ plain - r.sum() * mean
+        )
     return lsmr(A, b, alpha**0.5, 0, 0, 0, iterations)[0]
+
+
+def truth(name: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
+    if name == _UNFACTORABLE:
+        return _lsmr(A, b, alpha, intercept, 300)
+    # With no penalty at all, the refinement would use a shift, which a stiff A cannot take.
+    alpha = 1e-300 if "stiff" in name else alpha
+    return exact.refined_ridge(A, b, np.full(A.shape[1], alpha), intercept, None)
 
 
 def compare(name: str, repeats: int) -> list[str]:
@@ -116,22 +127,22 @@ def compare(name: str, repeats: int) -> list[str]:
     A, b, alpha, intercept = PROBLEMS[name](np.random.default_rng(0))
     problem = A, *_ = sparse.csr_array(A), b, alpha, intercept
     tasks = {"ours": partial(ridge, A, b, alpha, fit_intercept=intercept, tol=TOL, rng=0)}
-    fills = "any rivals" in name  # No factor fits, so LSMR is run to its limit.
-    truth = None if fills else exact.refined_ridge(A, b, np.full(A.shape[1], alpha), intercept, None)
-    truth = _lsmr(*problem, 3000) if truth is None else truth
+    answer = truth(name, *problem)
 
     def error(x: Any) -> float:
-        return float(np.linalg.norm(x - truth) / np.linalg.norm(truth))
+        return float(np.linalg.norm(x - answer) / np.linalg.norm(answer))
 
     result = tasks["ours"]()
-    for ordering in () if fills else ("COLAMD", "MMD_AT_PLUS_A"):
+    for ordering in () if name == _UNFACTORABLE else ("COLAMD", "MMD_AT_PLUS_A"):
         try:
             if error(_splu(ordering, *problem)) <= TOL:
                 tasks[ordering] = partial(_splu, ordering, *problem)
         except RuntimeError:  # It is exactly singular.
             continue
     patience = 30 * timed(tasks["ours"])[0]
-    count, spent = peers.least_iterations(partial(_lsmr, *problem), lambda x: error(x) / TOL, patience)
+    count, spent = peers.least_iterations(
+        partial(_lsmr, *problem), lambda x: error(x) / TOL, patience
+    )
     if count:
         tasks["LSMR"] = partial(_lsmr, *problem, count)
     times = {name: seconds for name, (seconds, _) in race(tasks, repeats).items()}

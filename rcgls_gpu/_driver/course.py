@@ -176,7 +176,9 @@ class Course:
         if self._factor is not None and self._factor[0] is route and not route.mixes_alphas:
             return self._factor[1]
         self._factor = None  # Two factors might not fit.
-        M = route.preconditioner(route.side, problem.alphas, self.planner.situation.tol, self.rng)
+        M = route.preconditioner(
+            route.side, problem.alphas, self.planner.situation.probing > 1, self.rng
+        )
         self._factor = None if M is None else (route, M)
         return M
 

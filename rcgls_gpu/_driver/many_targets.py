@@ -85,7 +85,7 @@ class ManyTargets:
             values, vectors = side.memo(eigen, self.single and not known)
             return Spectral(side, Eigen(values, self.space.cast(vectors, self.dtype)), alphas)
         if not self.single:
-            return cholesky.cholesky(side, alphas, self.tol, rng)
+            return cholesky.cholesky(side, alphas, False, rng)
         return cholesky.unshifted_single(side, float(alphas[0]))
 
     def _batch(

@@ -17,8 +17,9 @@ from .route import PROBING, Route, Situation
 
 #: Steps after a factor that is exact, checks included, and the further ones that a probe takes.
 _EXACT_STEPS, _PROBE_STEPS = 1.5, 8.0
-#: Matrix-multiply flops that take as long as a product in forming and ordering a sparse G.
-_ANALYSIS = 1500.0
+#: Matrix-multiply flops that take as long as a product in forming a sparse G, and as ordering
+#: one of its entries: in a band, and elsewhere, where half of the searches are in vain.
+_PRODUCT, _BANDED_ENTRY, _SCATTERED_ENTRY = 300.0, 2000.0, 24_000.0
 #: The most such products. They bound the memory of G.
 MOST_PRODUCTS = 1e8
 
@@ -114,38 +115,35 @@ def householder_transposed(s: Situation) -> Route | None:
 def _sparse(s: Situation, side: Side | None, builder: Builder, steps: float) -> Route | None:
     if side is None or not side.is_sparse:
         return None
-    # SuperLU and LAPACK run on the host, where a GPU's epochs are short.
-    slowdown = 1.0 if side.matrix.name.startswith("cpu") else 50.0
     steps += _PROBE_STEPS * (s.probing > 1)
-
-    def epochs(flops: float) -> float:
-        rates = side.matrix.rates
-        return slowdown * flops / (130.0 * (side.matrix.entries + rates.overhead))
+    # SuperLU and LAPACK run on the host, where a GPU's epochs are short.
+    entries, rates = side.matrix.entries, side.matrix.rates
+    epoch = 130.0 * (entries + 2 * side.rows + 10 * side.size + rates.overhead)
+    epoch /= 1.0 if side.space.device == "cpu" else 50.0
 
     def analysed() -> Route | None:
         found = side.memo(sparse_factor.structure)
-        entries = found.ordering.entries + 2.0 * found.edge.size
-        if 8 * entries > sparse_factor.budget():
-            return None
-        each = epochs(100.0 * entries)
-        factoring = epochs(found.ordering.flops) + each * found.edge.shape[1] / 4
-        return replace(
-            route, cost=factoring / max(1, s.targets / 4) + steps * (1 + each), refine=None
+        stored = found.ordering.entries + 2.0 * found.edge.size
+        each = 100.0 * stored / epoch
+        factoring = found.ordering.flops / epoch + each * found.edge.shape[1] / 4
+        cost = factoring / max(1, s.targets / 4) + steps * (1 + each)
+        return replace(route, cost=cost) if 8 * stored <= sparse_factor.budget() else None
+
+    def surveyed() -> Route | None:
+        products, width = side.memo(sparse_factor.survey)
+        each = _BANDED_ENTRY if 20 * width < side.size else _SCATTERED_ENTRY
+        flops = _PRODUCT * products + each * min(
+            products, side.size * min(2 * width + 1, side.size)
         )
+        priced = replace(route, cost=steps + flops / epoch, refine=analysed)
+        return priced if products <= MOST_PRODUCTS else None
 
-    def counted() -> Route | None:
-        products = side.memo(sparse_factor.products)
-        known = side.has(sparse_factor.structure)
-        cost = steps + (0.0 if known else epochs(_ANALYSIS * products))
-        return replace(route, cost=cost, refine=analysed) if products <= MOST_PRODUCTS else None
-
+    route = Route("whitened", side, "its factor stays sparse", steps, builder, is_direct=True)
+    if side.has(sparse_factor.structure):
+        return replace(route, refine=analysed)
     # Rows of equal length would take the fewest products.
-    least = side.matrix.entries * (
-        side.matrix.entries / side.rows if isinstance(side, GramSide) else 1
-    )
-    cost = steps + (0.0 if side.has(sparse_factor.structure) else epochs(_ANALYSIS * least))
-    route = Route("whitened", side, "its factor stays sparse", cost, builder, is_direct=True)
-    return replace(route, refine=counted)
+    least = entries * (entries / side.rows if isinstance(side, GramSide) else 1)
+    return replace(route, cost=steps + _PRODUCT * least / epoch, refine=surveyed)
 
 
 def sparse(s: Situation) -> Route | None:

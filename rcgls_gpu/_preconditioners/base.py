@@ -67,7 +67,7 @@ class Preconditioner(ABC):
     @cached_property
     def inverse_norm(self) -> Host:
         """A high estimate of ``‖M⁻¹‖``, from three power steps and the most they tend to miss."""
-        space, xp, v = self.space, self.space.xp, self._probes
+        space, xp, v = self.space, self.space.xp, self._probes[:, :2]
         for _ in range(3):
             v = self.apply(space.ratio(v, xp.sqrt(space.dot(v, v))))
             peak = xp.max(xp.abs(v))
@@ -75,11 +75,11 @@ class Preconditioner(ABC):
         return np.array(float(peak * xp.sqrt(xp.max(space.dot(v, v)))) * self.side.size**0.2)
 
 
-#: Makes a preconditioner from a side, its columns' alphas, the tolerance and a generator.
-#: It returns None if the factorisation breaks down.
-Builder = Callable[[Side, Host, float, np.random.Generator], Preconditioner | None]
+#: Makes a preconditioner from a side, its columns' alphas, whether `lowest` is needed, and a
+#: generator. It returns None if the factorisation breaks down.
+Builder = Callable[[Side, Host, bool, np.random.Generator], Preconditioner | None]
 
 
 def regularising_shift(side: Side) -> float:
     """Return a shift for a singular G, midway between its rounding errors and its diagonal."""
-    return 1e-7 * side.typical
+    return 3e-9 * side.typical

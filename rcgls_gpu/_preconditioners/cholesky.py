@@ -60,7 +60,9 @@ def _factor(side: Side, name: str, dense: Array, shift: float, slack: float) -> 
     return None if upper is None else Triangular(side, f"the Cholesky factor of {name}", upper)
 
 
-def cholesky(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Triangular | None:
+def cholesky(
+    side: Side, alphas: Host, certify: bool, rng: np.random.Generator
+) -> Triangular | None:
     found = _factor(side, "the Gram matrix", side.memo(gram, False), float(alphas[0]), 0.0)
     if found is not None:
         # Forming G squares the condition number. This is about how far the worst rounding errors
@@ -70,7 +72,7 @@ def cholesky(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> 
     return found
 
 
-def single(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Triangular | None:
+def single(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Triangular | None:
     found = _factor(side, "a float32 Gram matrix", side.memo(gram, True), float(alphas[0]), 1e-6)
     if found is not None:
         found.nearly_exact = True
@@ -82,11 +84,13 @@ def unshifted_single(side: Side, alpha: float) -> Triangular | None:
     return _factor(side, "a float32 Gram matrix", side.memo(gram, True), alpha, 0.0)
 
 
-def sketched(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Triangular | None:
+def sketched(
+    side: Side, alphas: Host, certify: bool, rng: np.random.Generator
+) -> Triangular | None:
     return _factor(side, "a count sketch", side.memo(_sketched_gram, rng), float(alphas[0]), 1e-6)
 
 
-def shifted(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Triangular | None:
+def shifted(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Triangular | None:
     """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
     shift = max(float(alphas[0]), regularising_shift(side))
     found = _factor(side, "the shifted Gram matrix", side.memo(gram, False), shift, 0.0)

@@ -43,5 +43,5 @@ class Diagonal(Preconditioner):
         return self.space.to_host(self.space.xp.max(self.inverse, axis=0))
 
 
-def jacobi(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Preconditioner:
+def jacobi(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Preconditioner:
     return Diagonal(side, side.diagonal, alphas)

@@ -23,6 +23,8 @@ class Ordering(NamedTuple):
     #: The most entries in the factor, and its time in matrix-multiply flops.
     entries: float
     flops: float
+    #: If the factor is a diagonal block and then a dense one, the size of the first.
+    independent: int = 0
 
 
 def best_ordering(matrix: Any) -> Ordering:
@@ -66,7 +68,8 @@ def _peeled(matrix: Any) -> Ordering:
     That disposes of trees, and of the larger field of a design with fixed effects. What is left
     is bounded by its envelope.
     """
-    graph, nodes = matrix.astype(bool), np.arange(matrix.shape[0])
+    pattern = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr
+    graph, nodes = type(matrix)(pattern, matrix.shape), np.arange(matrix.shape[0])
     order, lengths, rng = [], [], np.random.default_rng(0)
     while len(nodes) > 400:
         degrees = np.diff(graph.indptr)
@@ -75,6 +78,16 @@ def _peeled(matrix: Any) -> Ordering:
         fill = np.sum(degrees[chosen].astype(float) ** 2)
         if not _PROGRESS <= chosen.mean() < 1 or fill > 10 * graph.nnz:
             break
+        left = len(nodes) - np.count_nonzero(chosen)
+        if not order and left**3 < _SPARSE_ENTRY * graph.nnz:
+            flops = left**3 / 2 + _BAND_ENTRY * (fill + 5 * graph.nnz)
+            return Ordering(
+                np.argsort(~chosen, kind="stable"),
+                None,
+                left**2 + graph.nnz,
+                flops,
+                len(nodes) - left,
+            )
         rest = graph[~chosen]
         across = rest[:, chosen]
         graph = (rest[:, ~chosen] + across @ across.T).tocsr()

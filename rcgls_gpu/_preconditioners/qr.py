@@ -32,7 +32,7 @@ class RankDeficient(Triangular):
         return self.row_space.sensitivity @ z
 
 
-def qr(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Triangular:
+def qr(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Triangular:
     """Return M, whose inverse maps into B's row space."""
     space, alpha = side.space, float(alphas[0])
     reduced, row_space, trusted = side.memo(reduce)

@@ -1,4 +1,4 @@
-"""A sparse factorisation of H on the host, by LAPACK for a band and by SuperLU otherwise.
+"""A sparse factorisation of H on the host, by LAPACK where it can be, and else by SuperLU.
 
 A few dense rows or columns of B would fill the factor, and centring would too. They form a
 dense *border* instead, which is eliminated last. With ``G = S + L diag(signs) Lᵀ``:
@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.cpu.space import CpuSpace
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
 from rcgls_backends.interface.memory import host_memory
 from rcgls_backends.interface.operator import Sparse
 
@@ -52,14 +53,15 @@ def _outliers(lengths: Host, size: int) -> Host:
     return long[np.argsort(-lengths[long])[:_BORDER]]
 
 
-def products(side: Side) -> float:
-    """Return the multiplications that forming S takes, which bound its entries."""
+def survey(side: Side) -> tuple[float, float]:
+    """Return the products that forming S takes and, from a few lines, about its half-bandwidth."""
     assert isinstance(side.matrix, Sparse)
-    if not isinstance(side, GramSide):
-        return side.matrix.entries
-    lengths = side.matrix.row_lengths().astype(float)
-    lengths[_outliers(lengths, side.size)] = 0
-    return float(np.einsum("i,i", lengths, lengths))
+    products = float(side.matrix.entries)
+    if isinstance(side, GramSide):
+        lengths = side.matrix.row_lengths().astype(float)
+        lengths[_outliers(lengths, side.size)] = 0
+        products = float(np.einsum("i,i", lengths, lengths))
+    return products, side.size * side.matrix.spread()
 
 
 def _split(side: Side) -> tuple[Any, Host, Host]:
@@ -102,29 +104,50 @@ def structure(side: Side) -> Structure:
     return Structure(core, ordering, inner, outer, last[inner], corner)
 
 
-def _factor_core(found: Structure, shift: Host) -> Solve | None:
-    """Return a solver with the core in its order, plus a diagonal; None if that breaks down."""
-    from scipy import linalg, sparse
-    from scipy.sparse.linalg import splu
+def _banded(rows: Host, columns: Host, values: Host, shift: Host, width: int) -> Solve:
+    from scipy.linalg import cholesky_banded, lapack
 
-    order, width = found.ordering.order, found.ordering.bandwidth
-    place, entries = np.argsort(order), found.core.tocoo()
-    rows, columns = place[entries.row], place[entries.col]
-    try:
-        if width is None:
-            whole = sparse.csc_array((entries.data, (rows, columns))) + sparse.diags_array(shift)
-            options = {"SymmetricMode": True}
-            factors = splu(whole.tocsc(), "NATURAL", diag_pivot_thresh=0.0, options=options)
-            return lambda v: np.asarray(factors.solve(v))
-        band, lower = np.zeros((width + 1, len(order)), order="F"), rows >= columns
-        band[(rows - columns)[lower], columns[lower]] = entries.data[lower]
-        band[0] += shift
-        band = linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-    except (RuntimeError, MemoryError, np.linalg.LinAlgError):
-        return None
+    band, lower = np.zeros((width + 1, len(shift)), order="F"), rows >= columns
+    band[(rows - columns)[lower], columns[lower]] = values[lower]
+    band[0] += shift
+    band = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
     if not width:
         return lambda v: np.asarray(v / band.T**2)
-    return lambda v: np.asarray(linalg.cho_solve_banded((band, True), v, check_finite=False))
+    return lambda v: np.asarray(lapack.dpbtrs(band, v, lower=True)[0])
+
+
+def _by_schur_complement(whole: Any, count: int, space: CpuSpace) -> Solve:
+    """Eliminate a leading diagonal block of that size, and factor the rest densely."""
+    pivots, across = whole.diagonal()[:count, None], whole[count:, :count].tocsr()
+    scaled = (across / pivots.T).tocsr()
+    rest = whole[count:, count:].toarray() - (scaled @ across.T).toarray()
+    upper, back = space.cholesky(rest, np.zeros(len(rest))), scaled.T
+    if upper is None or pivots.min() <= 0:
+        raise np.linalg.LinAlgError
+    inverse = space.invert(upper)
+
+    def solve(v: Host) -> Host:
+        last = inverse.times(inverse.transposed_times(v[count:] - scaled @ v[:count]))
+        return np.concatenate([v[:count] / pivots - back @ last, np.asarray(last)])
+
+    return solve
+
+
+def _factor_core(found: Structure, shift: Host) -> Solve:
+    """Return a solver with the core in its order, plus a diagonal."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    ordering, entries = found.ordering, found.core.tocoo()
+    place = np.argsort(ordering.order)
+    rows, columns = place[entries.row], place[entries.col]
+    if ordering.bandwidth is not None:
+        return _banded(rows, columns, entries.data, shift, ordering.bandwidth)
+    whole = sparse.csc_array((entries.data + (rows == columns) * shift[rows], (rows, columns)))
+    if ordering.independent:
+        return _by_schur_complement(whole, ordering.independent, CpuSpace(compiled=True))
+    factors = splu(whole, "NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return lambda v: np.asarray(factors.solve(v))
 
 
 class SparseFactor(Preconditioner):
@@ -132,7 +155,7 @@ class SparseFactor(Preconditioner):
 
     def __init__(self, side: Side, found: Structure, solve: Solve, shift: Host) -> None:
         super().__init__(side)
-        kind = "sparse LU" if found.ordering.bandwidth is None else "banded Cholesky"
+        kind = "sparse" if found.ordering.bandwidth is None else "banded Cholesky"
         self.name, self.found, self.solve = f"a {kind} factorisation", found, solve
         if len(found.corner):
             self.solved_edge = solve(found.edge)
@@ -156,29 +179,36 @@ class SparseFactor(Preconditioner):
         return z if self.space.xp is np else self.space.asarray(z)
 
 
-def _build(side: Side, shift: Host) -> SparseFactor | None:
+def _build(side: Side, shift: Host, excess: float, certify: bool) -> SparseFactor | None:
+    """Factor G plus a diagonal, which lies above alpha by at most `excess`."""
     found = side.memo(structure)
-    solve = _factor_core(found, shift[found.inner])
     try:
-        return None if solve is None else SparseFactor(side, found, solve, shift)
-    except np.linalg.LinAlgError:
+        M = SparseFactor(side, found, _factor_core(found, shift[found.inner]), shift)
+    except (RuntimeError, MemoryError, np.linalg.LinAlgError):
         return None
+    if certify and isinstance(side, GramSide) and len(found.corner) == len(found.outer):
+        # As for a dense Cholesky factor. Where this is too large, a probe can measure it.
+        terms = side.matrix.T.terms + 10 * found.ordering.entries / side.size + len(found.outer)
+        slip = ROUNDOFF * float(M.condition) ** 2 * terms
+        M.lowest = 0.5 * (slip < 0.05 and (not excess or excess * float(M.inverse_norm) < 0.2))
+    return M
 
 
 def sparse_factor(
-    side: Side, alphas: Host, tol: float, rng: np.random.Generator
+    side: Side, alphas: Host, certify: bool, rng: np.random.Generator
 ) -> Preconditioner | None:
     # A shift the size of the rounding errors averts breakdowns. Empty columns are held still.
     magnitudes = side.space.to_host(side.magnitudes)
-    return _build(side, alphas[0] + np.where(magnitudes + alphas[0] > 0, 1e-15 * magnitudes, 1e200))
+    nudge = np.where(magnitudes + alphas[0] > 0, 1e-15 * magnitudes, 1e200)
+    return _build(side, alphas[0] + nudge, 0.0, certify)
 
 
 def shifted_sparse_factor(
-    side: Side, alphas: Host, tol: float, rng: np.random.Generator
+    side: Side, alphas: Host, certify: bool, rng: np.random.Generator
 ) -> Preconditioner | None:
     """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
     shift = max(float(alphas[0]), regularising_shift(side))
-    found = _build(side, np.full(side.size, shift))
+    found = _build(side, np.full(side.size, shift), shift, certify)
     if found is not None:
         found.shift = shift
     return found

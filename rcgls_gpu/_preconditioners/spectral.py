@@ -93,6 +93,6 @@ def is_exact(side: Side, alphas: Host) -> Host:
     return side.memo(eigen, False).slip(alphas, error) < 0.25
 
 
-def spectral(side: Side, alphas: Host, tol: float, rng: np.random.Generator) -> Spectral | None:
+def spectral(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Spectral | None:
     found = Spectral(side, side.memo(eigen, False), alphas)
     return found if found.lowest else None

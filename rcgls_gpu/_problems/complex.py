@@ -21,6 +21,8 @@ def side_by_side(A: Any) -> Any:
         xp = space_of(A).xp
         if library(A) in ("numpy", "cupy") and A.flags.c_contiguous and A.dtype.isnative:
             return A.view(np.finfo(A.dtype).dtype)
+        if library(A) in ("numpy", "cupy"):
+            return side_by_side(A.astype(A.dtype.newbyteorder("="), order="C"))
         return xp.reshape(xp.stack([xp.real(A), xp.imag(A)], axis=2), (A.shape[0], -1))
     if A.format == "csc":
         sparse_checks.check_range(

@@ -12,13 +12,20 @@ from rcgls_backends.interface.arrays import Array, is_sparse, library
 from rcgls_backends.interface.space import Space
 
 
+def _dtypes(frame: Any) -> list[Any]:
+    return list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+
+
+def is_numeric_frame(frame: Any) -> bool:
+    return all(getattr(kind, "kind", "O") in "biufc" for kind in _dtypes(frame))
+
+
 def _from_frame(frame: Any) -> Any:
-    if frame.ndim == 2 and frame.shape[1] and hasattr(frame, "sparse"):
-        if all(kind.fill_value == 0 for kind in frame.dtypes):
-            return frame.sparse.to_coo()
-    kinds = list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
-    if not kinds or any(getattr(kind, "kind", "O") not in "biufc" for kind in kinds):
+    kinds = _dtypes(frame)
+    if not kinds or not is_numeric_frame(frame):
         return frame.to_numpy()
+    if frame.ndim == 2 and hasattr(frame, "sparse") and all(k.fill_value == 0 for k in kinds):
+        return frame.sparse.to_coo()
     # Left to itself, pandas turns a mixture of floats and booleans into Python objects.
     plain = [getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind)) for kind in kinds]
     if all(isinstance(kind, np.dtype) for kind in kinds):
@@ -57,7 +64,7 @@ def _to_numpy(name: str, value: Any) -> Any:
 def _from_dask(value: Any) -> Any:
     """Return a Dask array of known shape, from one or from a frame."""
     if hasattr(value, "to_dask_array"):
-        kinds = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+        kinds = _dtypes(value)
         same = len(set(kinds)) == 1 and isinstance(kinds[0], np.dtype)
         value = (value if same else value.astype(float)).to_dask_array(lengths=True)
     if any(math.isnan(size) for size in value.shape):

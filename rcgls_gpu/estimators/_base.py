@@ -18,7 +18,7 @@ from .._driver.job import warn_of
 from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
 from .._driver.small import solve_small
-from .._problems.inputs import is_complex, numeric_array
+from .._problems.inputs import is_complex, is_numeric_frame, numeric_array
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number
 from .._result import Result
@@ -90,6 +90,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             return checked if library(X) == "dask" else X
         if np.ma.is_masked(X):
             raise ValueError("X has masked entries; fill them (.filled) or drop their rows.")
+        if library(X) == "pandas" and X.ndim == 2 and X.size and is_numeric_frame(X):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            finite = not reset and not hasattr(X, "sparse")
+            return check_array(_real("X", numeric_array("X", X)), True, ensure_all_finite=finite)
         # The solver finds NaN in its own first pass, and reads any format without a copy.
         finite = not reset and not is_sparse(X)
         return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=finite)

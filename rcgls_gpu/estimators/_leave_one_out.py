@@ -122,7 +122,7 @@ class _Tall(_LeaveOneOut):
             if factor is not None and factor.slip[0] <= ACCURACY:
                 yield factor
             if position in self.left:
-                M = qr(side, shifts[[position]], 0.0, job.options.generator)
+                M = qr(side, shifts[[position]], True, job.options.generator)
                 slip, filters = (
                     4 * ROUNDOFF * M.condition[None],
                     np.ones((M.upper.shape[1] or side.size, 1)),

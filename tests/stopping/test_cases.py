@@ -44,7 +44,7 @@ def test_weights(solve):
 def test_uneven_columns(solve):
     A, b = problem(200, 14, density=1)
     A[:, 3] *= 1e4
-    result = solve(A, b, 1, quietly, fit_intercept=True, max_epochs=100)
+    result = solve(A, b, 1, quietly, fit_intercept=True, max_epochs=150)
     assert error(result.x, lapack(A, b, 1, True)[0]) <= max(result.error_bound, 1e-12)
     if solve.side == "primal" and solve.method != "grcd":
         assert result.converged

@@ -13,6 +13,7 @@ from ..array_api.matrix import DenseMatrix, is_run
 from ..interface.arrays import Array, Host, scaled
 from ..interface.operator import Operator, Rates
 from ..interface.steps import Quadratic, Stepper, Sweeper
+from ..interface.summation import split_matmul
 from . import threads
 from .lines import Lines, frozen
 from .space import CpuSpace
@@ -86,6 +87,11 @@ class CompiledMatrix(NumpyMatrix):
         if v.shape[1] >= _MANY_TARGETS:
             return super().matmul(v)
         return self.lines.scatter(v) if self.by_columns else self.lines.gather(v)
+
+    def accurate_matmul(self, v: Array) -> Array:
+        if v.shape[1] >= _MANY_TARGETS:
+            return split_matmul(self, v)
+        return self.lines.accurate(v, gathers=not self.by_columns)
 
     def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Array, Array]:
         if z.shape[1] < _MANY_TARGETS and not self.by_columns:

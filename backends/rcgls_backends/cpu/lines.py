@@ -128,6 +128,18 @@ class Lines:
         r, product = self._by_tiles(task, z.shape[1])
         return r, product
 
+    def accurate(self, x: Array, gathers: bool) -> Host:
+        """Do `gather` or `scatter` to the standard of `summation.accurate_matmul`."""
+        from .kernels.compensated import multiply
+
+        def column(v: Host) -> Host:
+            out = np.zeros((self.count if gathers else self.length, 2))
+            shares = self.workers if gathers else 1
+            self.each(lambda span: multiply(self.store, *span, gathers, v, out), shares)
+            return np.asarray(out[:, 0] + out[:, 1])
+
+        return np.stack(threads.run(column, list(np.array(x.T, order="C")), self.workers), axis=1)
+
     def squares(self, weights: Array | None, along: bool) -> Host:
         """Return the weighted sums of squares along each line, or across the lines."""
         kernels, factors = self.kernels, NOTHING if weights is None else weights

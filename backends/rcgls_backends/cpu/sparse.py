@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..interface import sparse_checks
 from ..interface.arrays import Array, Host, float_type, scaled, spans
 from ..interface.operator import Operator, Rates
 from ..interface.steps import Quadratic, Stepper, Sweeper
+from ..interface.summation import split_matmul
 from . import compressed
 from .compressed import as_csr, compressed_lines
 from .lines import NOTHING, Lines, Span
@@ -68,6 +70,11 @@ class SparseMatrix(Operator):
             return self.stores[self.axis].gather(v)
         return self.stores[1 - self.axis].scatter(v)
 
+    def accurate_matmul(self, v: Array) -> Array:
+        if not self.space.compiled:
+            return split_matmul(self, v)
+        return self._stored.accurate(v, gathers=not self.by_columns)
+
     @cached_property
     def terms(self) -> int:
         if self.by_columns and self._stored.index_counts is None:
@@ -96,6 +103,10 @@ class SparseMatrix(Operator):
         if lines.index_counts is None:
             lines.index_counts = compressed.index_counts(lines)
         return lines.index_counts
+
+    def spread(self) -> float:
+        _, indices, indptr = self._stored.store
+        return sparse_checks.spread(indices, indptr, self._stored.length)
 
     def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
         data, indices, indptr = self._stored.store

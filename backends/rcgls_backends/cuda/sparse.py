@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..interface import sparse_checks
 from ..interface.arrays import Array, Host, spans
 from ..interface.operator import Operator
 from ..interface.steps import Quadratic, Sweeper
@@ -101,6 +102,9 @@ class CudaSparse(CudaMatrix):
     @cached_property
     def terms(self) -> int:
         return max(1, int(self.row_lengths().max()))
+
+    def spread(self) -> float:
+        return sparse_checks.spread(*self._stored[1:])
 
     def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
         space, cupy, lines = self.space, self.space.cupy, self._stored

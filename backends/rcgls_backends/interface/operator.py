@@ -88,6 +88,9 @@ class Sparse(Protocol):
     def row_lengths(self) -> Host:
         """Return the number of entries in each row."""
 
+    def spread(self) -> float:
+        """Return about the share of its length over which a stored line's entries lie."""
+
     def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the entries' rows, columns and float64 values, a bounded number at a time."""
 

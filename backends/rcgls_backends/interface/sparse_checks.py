@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from .arrays import to_host
+
 
 def malformed(fault: str) -> ValueError:
     """Return the error for a sparse matrix whose arrays contradict one another."""
@@ -23,6 +27,14 @@ def check_pointers(matrix: Any, count: int) -> int:
     if entries > min(len(data), len(indices)):
         raise malformed("indptr points past the end of data or indices")
     return entries
+
+
+def spread(indices: Any, indptr: Any, length: int) -> float:
+    """Do `Sparse.spread` on a few compressed lines, whose pointers are on the host."""
+    lines = np.random.default_rng(0).integers(len(indptr) - 1, size=64)
+    starts, stops = indptr[lines].astype(np.int64), indptr[lines + 1].astype(np.int64)
+    places = np.linspace(starts, stops - 1, 4, dtype=np.int64)[:, stops > starts]
+    return float(np.ptp(to_host(indices[places]), axis=0).max(initial=0)) / length
 
 
 def check_range(indices: Any, length: int) -> None:

@@ -20,11 +20,16 @@ _LONGEST_SUM, _BLOCK_ENTRIES = 1 << 13, 1 << 18
 
 def accurate_matmul(matrix: Operator, v: Array) -> Array:
     """Return ``matrix @ v``. One known only by its products has nothing better to give."""
-    space = matrix.space
     if matrix.terms <= ACCURATE_TERMS:
         return matrix.matmul(v)
     if isinstance(matrix, AccurateProduct):
         return matrix.accurate_matmul(v)
+    return split_matmul(matrix, v)
+
+
+def split_matmul(matrix: Operator, v: Array) -> Array:
+    """Do `accurate_matmul` in array operations."""
+    space = matrix.space
     if isinstance(matrix, Sparse):
         return _sparse_product(space, matrix, matrix.shape[0], v)
     if not (

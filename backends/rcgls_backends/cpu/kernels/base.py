@@ -45,12 +45,17 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(*arguments)
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **changes: Any) -> _Function:
     """Compile on first use, and cache on disk wherever a cache can be written."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS | changes)(function)
     with suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
     return cast(_Function, compiled)
+
+
+def exact_kernel(function: _Function) -> _Function:
+    """Compile a kernel whose arithmetic must be done just as it is written."""
+    return kernel(function, fastmath=False)
 
 
 def inline(function: _Function) -> _Function:
