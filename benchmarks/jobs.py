@@ -94,7 +94,8 @@ def jobs() -> list[Job]:
             "Ridge",
         ),
         Job(
-            "`RidgeCV(cv=5, alpha_per_target=True)`, 4,000 × 1,000 float32, 4,000 targets, 12 alphas",
+            "`RidgeCV(cv=5, alpha_per_target=True)`, "
+            "4,000 × 1,000 float32, 4,000 targets, 12 alphas",
             *(
                 partial(many, 4000, 1000, 4000),
                 folded,

@@ -117,9 +117,13 @@ def _lsmr(A: Any, b: Any, alpha: float, intercept: bool, iterations: int) -> Any
 def truth(name: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
     if name == _UNFACTORABLE:
         return _lsmr(A, b, alpha, intercept, 300)
-    # With no penalty at all, the refinement would use a shift, which a stiff A cannot take.
-    alpha = 1e-300 if "stiff" in name else alpha
-    return exact.refined_ridge(A, b, np.full(A.shape[1], alpha), intercept, None)
+    penalties = np.full(A.shape[1], alpha)
+    if "ranking" in name:  # Fixing one player's strength leaves only a constant to take out.
+        penalties[0] = 1.0
+    elif not alpha and "fixed effects" not in name:
+        penalties += 1e-300  # A has full rank, so the refinement needs no shift.
+    x = exact.refined_ridge(A, b, penalties, intercept, None)
+    return x - x.mean() if "ranking" in name else x
 
 
 def compare(name: str, repeats: int) -> list[str]:

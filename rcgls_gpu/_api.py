@@ -281,7 +281,7 @@ def _options(arguments: dict[str, Any]) -> Options:
 def _solve(A: Any, b: Any, alphas: list[float], arguments: dict[str, Any]) -> list[Result]:
     """Return one result for each alpha, given an entry point's other arguments by name."""
     options, x0 = _options(arguments), arguments["x0"]
-    terms = Terms(*(arguments.get(name) for name in Terms._fields))
+    terms = Terms(**{name: arguments[name] for name in Terms._fields if name in arguments})
     if len(alphas) == 1 and x0 is None and (small := solve_small(A, b, alphas[0], terms, options)):
         return [small]
 

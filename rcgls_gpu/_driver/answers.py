@@ -21,7 +21,7 @@ class Code(IntEnum):
 
 
 class Part(NamedTuple):
-    """Some targets' answers, in the caller's units and float type. Each field ends in their axis."""
+    """Some targets' answers, in the caller's units and float type. Theirs is the last axis."""
 
     targets: Host
     x: Array
@@ -34,7 +34,7 @@ class Part(NamedTuple):
         """Return those of its targets."""
         if len(which) == len(self.targets):
             return self
-        return Part._make(space_of(field).take(field, which, field.ndim - 1) for field in self)  # type: ignore[misc]
+        return Part._make(space_of(field).take(field, which, field.ndim - 1) for field in self)
 
 
 @dataclass

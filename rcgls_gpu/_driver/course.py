@@ -208,7 +208,7 @@ class Course:
         )
 
     def _probe(self, route: Route, problem: Problem) -> Criterion | None:
-        """Probe until the next factorisation would have been quicker, and then give that its turn."""
+        """Probe until the next factorisation would have been quicker; then that has its turn."""
         s, limit = self.planner.situation, max(self.options.epoch_limit, 100)
         rivals = [
             other.cost

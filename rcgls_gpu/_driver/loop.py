@@ -185,15 +185,14 @@ class Run:
             point, errors, proven = self._errors()
         self.monitor.record(errors.error + errors.floor + errors.cast, errors.norm)
         unsure = self._unsure() and bool(np.any(~proven & (errors.bound <= self.tol)))
-        if otherwise is None and (unsure or self._blocked(errors)):
-            if (stage := self.course.sharper(self.stage)) is not None:
-                return self._begin(stage)
+        may_sharpen = otherwise is None and (unsure or self._blocked(errors))
+        if may_sharpen and (stage := self.course.sharper(self.stage)) is not None:
+            return self._begin(stage)
         stuck = self._stuck(errors) | (called and not self.criterion.is_bound)
         done = (errors.bound <= self.aim) | stuck | (otherwise is not None)
         if done.any():
-            failure = np.where(
-                stuck & bool(self.tol) | (otherwise is None), Code.PRECISION_LIMIT, otherwise
-            )
+            failure = np.full(len(done), otherwise or Code.PRECISION_LIMIT)
+            failure[stuck & bool(self.tol)] = Code.PRECISION_LIMIT
             self._retire(np.flatnonzero(done), point, errors.bound, proven, failure)
         if not done.all():
             self._resume(point, errors, believed)

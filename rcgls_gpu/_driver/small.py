@@ -16,6 +16,7 @@ from .._result import Plan, Record, Result, Status
 from .regression import Terms
 
 _MOST_UNKNOWNS, _MOST_TARGETS = 128, 32
+_UNSET = (None,) * 4
 
 
 def _applies(A: Any, b: Any, alpha: float, terms: Terms, options: Options) -> bool:
@@ -32,13 +33,14 @@ def _applies(A: Any, b: Any, alpha: float, terms: Terms, options: Options) -> bo
         and 1e-100 < alpha < 1e100
         and terms.sample_weight is terms.penalty_factor is None
         and options.method == options.side == "auto"
-        and options.block_size is options.max_epochs is options.callback is options.device is None
+        and (options.block_size, options.max_epochs, options.callback, options.device) == _UNSET
         and not (terms.positive or options.progress)
     )
 
 
 def _norms(v: Host) -> Host:
-    return np.sqrt(np.einsum("ij,ij->j", v, v))
+    norms: Host = np.sqrt(np.einsum("ij,ij->j", v, v))
+    return norms
 
 
 def solve_small(A: Any, b: Any, alpha: float, terms: Terms, options: Options) -> Result | None:

@@ -90,9 +90,9 @@ def _shiftable(s: Situation) -> Side | None:
 
 
 def shifted(s: Situation) -> Route | None:
-    side = _shiftable(s)
-    steps = 2 * _PROBE_STEPS
-    return side and _dense(s, side, cholesky.shifted, _forming(side), costs.CHOLESKY, steps)
+    if (side := _shiftable(s)) is None:
+        return None
+    return _dense(s, side, cholesky.shifted, _forming(side), costs.CHOLESKY, 2 * _PROBE_STEPS)
 
 
 def _householder(s: Situation, side: Side) -> Route | None:

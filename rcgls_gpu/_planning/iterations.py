@@ -33,7 +33,7 @@ def precision(s: Situation, side: Side) -> Precision:
 
 
 def _priced(s: Situation, route: Route) -> Route:
-    """Allow for a probe and for shared passes, and let a sample of a dense matrix lower the cost."""
+    """Allow for a probe and shared passes, and let a sample of a dense matrix lower the cost."""
     side, share = s.side, s.share if route.mixes_alphas else 1.0
     probing = s.probing
     if not (isinstance(side, GramSide) and forecast.can_sample(side)):

@@ -62,7 +62,8 @@ class Preconditioner(ABC):
     def condition(self) -> Host:
         """An estimate of ``‖M^-½ D‖_F``: B's condition number once D scales its columns."""
         scaled = self.space.xp.sqrt(self.side.magnitudes)[:, None] * self._probes
-        return np.sqrt(np.abs(self.space.to_host(self.space.dot(*self.halves(scaled))).mean()))
+        energies = self.space.to_host(self.space.dot(*self.halves(scaled)))
+        return np.asarray(abs(energies.mean()) ** 0.5)
 
     @cached_property
     def inverse_norm(self) -> Host:

@@ -39,7 +39,7 @@ class Solver(NamedTuple):
 
 
 def pivoted_cholesky(side: GivenSide, alpha: float, rng: np.random.Generator) -> PivotedCholesky:
-    """Draw pivots in proportion to the diagonal that is left, as Chen, Epperly, Tropp and Webber do."""
+    """Draw pivots in proportion to the remaining diagonal (Chen, Epperly, Tropp and Webber)."""
     space, xp, size = side.space, side.space.xp, side.size
     left = np.maximum(space.to_host(side.diagonal) + alpha, 0.0)
     # A sparse K cannot afford a factor much larger than itself.

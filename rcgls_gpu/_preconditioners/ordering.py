@@ -70,7 +70,8 @@ def _peeled(matrix: Any) -> Ordering:
     """
     pattern = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr
     graph, nodes = type(matrix)(pattern, matrix.shape), np.arange(matrix.shape[0])
-    order, lengths, rng = [], [], np.random.default_rng(0)
+    order: list[Host] = []
+    lengths, rng = [], np.random.default_rng(0)
     while len(nodes) > 400:
         degrees = np.diff(graph.indptr)
         keys = degrees + rng.random(len(nodes))
@@ -78,7 +79,7 @@ def _peeled(matrix: Any) -> Ordering:
         fill = np.sum(degrees[chosen].astype(float) ** 2)
         if not _PROGRESS <= chosen.mean() < 1 or fill > 10 * graph.nnz:
             break
-        left = len(nodes) - np.count_nonzero(chosen)
+        left = len(nodes) - int(np.count_nonzero(chosen))
         if not order and left**3 < _SPARSE_ENTRY * graph.nnz:
             flops = left**3 / 2 + _BAND_ENTRY * (fill + 5 * graph.nnz)
             return Ordering(

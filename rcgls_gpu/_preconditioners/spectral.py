@@ -40,7 +40,7 @@ class Eigen(NamedTuple):
 
 def without_null_vector(space: Space, dense: Array, null: Array) -> Array:
     """Give a known null vector of G a typical eigenvalue, which no right-hand side will meet."""
-    mean = space.xp.mean(space.xp.linalg.diagonal(dense))
+    mean: Array = space.xp.mean(space.xp.linalg.diagonal(dense))
     null = space.cast(null / space.dot(null, null) ** 0.5, dense.dtype)
     return dense + (mean * null) @ null.T
 
@@ -80,7 +80,7 @@ class Spectral(Preconditioner):
     @cached_property
     def condition(self) -> Host:
         weights = self.space.to_host(self.side.magnitudes[None, :] @ self.eigen.vectors**2)
-        return np.sqrt(np.asarray(weights @ self.eigen.filters(self.alphas))[0])
+        return np.asarray((weights[0] @ self.eigen.filters(self.alphas)) ** 0.5)
 
     @cached_property
     def inverse_norm(self) -> Host:

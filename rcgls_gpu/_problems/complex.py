@@ -79,7 +79,8 @@ class ComplexTargets(Packing):
         xp, real, imaginary = _parts(b)
         return xp.concat([real, imaginary], axis=1)
 
-    unknowns = targets
+    def unknowns(self, x: Any) -> Any:
+        return self.targets(x)
 
     def unpack(self, x: Array) -> Array:
         return _joined(x[:, : x.shape[1] // 2], x[:, x.shape[1] // 2 :])

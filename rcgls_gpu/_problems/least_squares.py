@@ -71,7 +71,8 @@ class GramSide(Side):
         if self.B.view.shift is None:
             return self.raw_squares
         u, v = self.B.view.shift
-        return self.raw_squares + self.space.xp.sum(self.space.dot(u, u) * v**2, axis=1)
+        of_means: Array = self.space.xp.sum(self.space.dot(u, u) * v**2, axis=1)
+        return self.raw_squares + of_means
 
     @cached_property
     def centring(self) -> tuple[Array, Host]:

@@ -102,7 +102,7 @@ class GivenSide(Side):
 def _scaled_norm(side: GivenSide) -> float:
     """Return the Frobenius norm of K once it is scaled to a unit diagonal."""
     weights = side.space.ratio(side.space.xp.ones_like(side.magnitudes), side.magnitudes)
-    return float(side.space.xp.sum(side.B.column_squares(weights) * weights)) ** 0.5
+    return math.sqrt(float(side.space.xp.sum(side.B.column_squares(weights) * weights)))
 
 
 @dataclass(frozen=True)

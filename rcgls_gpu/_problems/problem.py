@@ -101,7 +101,7 @@ class Problem(ABC):
         return self.space.fuse(less_penalty)(self.space.xp, self.b, self.alpha, z)
 
     def feasible_descent(self, z: Array, descent: Array) -> Array:
-        """Return the descent, less what points out of the feasible set. It is zero at the answer."""
+        """Return the descent, less what points out of the feasible set: zero at the answer."""
         if not self.nonnegative:
             return descent
         feasible: Array = self.space.xp.where((z > 0) | (descent > 0), descent, 0.0)
@@ -114,10 +114,11 @@ class Problem(ABC):
     def start_at(self, x: Array) -> Array | None:
         """Return a z for that x, or None if there is no use for one."""
         z = x * self.space.xp.sign(self.b_squares)  # The answer for a target of zeros is 0.
-        return self.space.xp.where(z > 0, z, 0.0) if self.nonnegative else z
+        feasible: Array = self.space.xp.where(z > 0, z, 0.0) if self.nonnegative else z
+        return feasible
 
     def norm_pair(self, z: Array, descent: Array | None) -> Pair:
-        """Return two vectors whose product is about ``‖x‖²``. A descent of None means a small one."""
+        """Return two vectors whose product is about ``‖x‖²``. None means a small descent."""
         return z, z
 
     def observe(self, p: Array, curvature: Array) -> None:  # noqa: B027

@@ -109,7 +109,7 @@ class Side(ABC):
     @property
     @abstractmethod
     def magnitudes(self) -> Array:
-        """The squared size of the numbers behind each coordinate, which sets its rounding errors."""
+        """The squared size of each coordinate's numbers, which sets its rounding errors."""
 
     @abstractmethod
     def dense(self, dtype: Any) -> Array:

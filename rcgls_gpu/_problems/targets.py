@@ -26,7 +26,7 @@ class Targets:
         return int(width * self.array.shape[0] * self.count)
 
     def block(self, rows: slice | Host, columns: Host, dtype: Any) -> Array:
-        """Return some of the array in that float type. It may be a view, which must not be written."""
+        """Return some of the array in that float type, perhaps as a view of the caller's."""
         space, part = self.space, self.array
         take: Any = space.take if self._resident else np.take
         if isinstance(rows, slice):

@@ -37,7 +37,7 @@ class Errors(NamedTuple):
 
 
 def relative_bound(error: Host, norm: Host) -> Host:
-    """Return the relative error that an absolute one allows: the true x may be that much shorter."""
+    """Return the relative error that an absolute one allows, since the true x may be shorter."""
     return np.where(error == 0, 0.0, np.where(error < norm, error / (norm - error), np.inf))
 
 

@@ -59,7 +59,8 @@ def samples(
     rhs, alpha = side.pull(W) if is_dual else W, space.asarray(np.repeat(alphas, s))
 
     def norms(block: Array) -> Host:
-        return np.sqrt(space.to_host(space.dot(block, block)).reshape(-1, s).sum(axis=1))
+        squares = space.to_host(space.dot(block, block))
+        return np.asarray(squares.reshape(-1, s).sum(axis=1) ** 0.5)
 
     V, accuracy = M.apply(rhs), None
     for attempt in range(_ROUNDS):

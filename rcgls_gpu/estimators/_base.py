@@ -39,12 +39,12 @@ class Samples(NamedTuple):
 
 
 @cache
-def _defaults(kind: type[Any]) -> dict[str, Any]:
-    return {name: p.default for name, p in inspect.signature(kind).parameters.items()}
+def _parameters(constructor: Callable[..., None]) -> list[str]:
+    return list(inspect.signature(constructor).parameters)[1:]
 
 
 def _is_plain(array: Any) -> bool:
-    """Tell whether scikit-learn's checks, which take longer than a small fit, have nothing to do."""
+    """Tell whether scikit-learn's checks, which outlast a small fit, have nothing to do."""
     return type(array) is np.ndarray and array.dtype.char in "fd" and array.size > 0
 
 
@@ -57,7 +57,7 @@ def _real(name: str, array: Any) -> Any:
 class Estimator(BaseEstimator):  # type: ignore[misc]
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep a constructor's arguments unchanged, as scikit-learn requires."""
-        for name in _defaults(type(self)).keys() & arguments.keys():
+        for name in arguments.keys() & _parameters(type(self).__init__):
             setattr(self, name, arguments[name])
 
     def _options(self) -> Options:
@@ -78,7 +78,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     def _check_X(self, X: Any, reset: bool) -> Any:
         if reset and _is_plain(X) and X.ndim == 2:
             self.n_features_in_ = X.shape[1]
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             return X
         if not is_host(X) or (hasattr(X, "todense") and not is_sparse(X)):
             if len(X.shape) != 2:

@@ -1,4 +1,4 @@
-"""Held-out errors of cross-validation's folds: from factors where they pay, or else by iterating."""
+"""Held-out errors of cross-validation's folds: from factors if they pay, or by iterating."""
 
 from __future__ import annotations
 

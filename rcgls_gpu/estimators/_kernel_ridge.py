@@ -139,7 +139,7 @@ class KernelRidge(Regressor, Estimator):
         options: Options,
         bar: Progress,
     ) -> list[Result]:
-        """With weights W, the system is ``(√W K √W + alpha I) z = √W y``, and ``dual_coef_ = √W z``."""
+        """With weights W, solve ``(√W K √W + alpha I) z = √W y``, and return ``√W z``."""
         space, rows, dtype = operand.matrix.space, operand.matrix.shape[0], operand.matrix.dtype
         weights = check_weights(data.weights, space, rows)
         roots, spread = None if weights is None else weights**0.5, 1.0

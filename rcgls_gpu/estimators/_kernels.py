@@ -95,14 +95,8 @@ class Kernel:
         self.evaluate = self._called(kind, parameters) if callable(kind) else builders[kind]()
 
     def _of_product(self, kind: str) -> Evaluate:
-        X, Y, gamma, coef0, degree, xp = (
-            self.X,
-            self.Y,
-            self.gamma,
-            self.coef0,
-            self.degree,
-            self.space.xp,
-        )
+        X, Y, xp = self.X, self.Y, self.space.xp
+        gamma, coef0, degree = self.gamma, self.coef0, self.degree
         self.roundoffs += Y.array.shape[1] ** 0.5 * (1 if kind == "linear" else abs(degree))
 
         def evaluate(rows: Host, columns: Host) -> Array:
@@ -110,7 +104,8 @@ class Kernel:
             if kind == "linear":
                 return block
             block = gamma * block + coef0
-            return xp.tanh(block) if kind == "sigmoid" else block**degree
+            block = xp.tanh(block) if kind == "sigmoid" else block**degree
+            return block
 
         return evaluate
 
@@ -180,13 +175,8 @@ class Kernel:
                 xp.maximum(xp.max(Y.array, axis=0) - mean, mean - xp.min(Y.array, axis=0))
             )
         sizes = self.gamma * peaks**2
-        large = sizes > min(
-            _HUGE,
-            max(
-                _LARGE,
-                np.sort(np.append(sizes, np.zeros(_MOST_DIFFERENCED + 1)))[-_MOST_DIFFERENCED - 1],
-            ),
-        )
+        beyond_the_most = np.sort(np.pad(sizes, (_MOST_DIFFERENCED + 1, 0)))[-_MOST_DIFFERENCED - 1]
+        large = sizes > np.clip(beyond_the_most, _LARGE, _HUGE)
         far = np.flatnonzero(large)
 
         def split(points: Points) -> tuple[Points, Points]:

@@ -48,7 +48,7 @@ class _ChosenAlpha(Linear):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """Choose alpha, refit on all of X of shape (n, d) and y, and return the estimator.
 
-        With scikit-learn's metadata routing on, `params` such as ``groups`` reach `cv` and `scoring`.
+        With metadata routing on, `params` such as ``groups`` reach `cv` and `scoring`.
         """
         alphas = np.array(check_alphas(np.ravel(to_host(self.alphas))))
         check_name("gcv_mode", getattr(self, "gcv_mode", None) or "auto", ("auto", "svd", "eigen"))

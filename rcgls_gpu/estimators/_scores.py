@@ -96,7 +96,7 @@ class Tally:
         return self.space.to_host(self.space.xp.concat(parts, axis=1))
 
     def scores(self) -> Host:
-        """Return a score for each alpha and target. With no `scoring`, minus the mean squared error."""
+        """Return a score for each alpha and target. By default, minus the mean squared error."""
         sums = np.stack([self.sums(position) for position in self.slots], axis=1)
         if self.scoring is None:
             return np.asarray(-sums[0] / len(self.rows))

@@ -45,7 +45,7 @@ class Method(ABC):
 
     @abstractmethod
     def measure(self, halves: Callable[[Array], Pair]) -> tuple[Host, Host]:
-        """Return about the product of ``halves(descent)``, and ``‖x‖``, with one wait and no pass."""
+        """Return about the product of ``halves(descent)``, and ``‖x‖``: one wait and no pass."""
 
     @abstractmethod
     def resume(self, point: Point) -> None:

@@ -18,6 +18,9 @@ from rcgls_backends.interface.steps import DRIFT_LIMIT
 
 from .._problems.problem import Problem
 
+#: ``pᵀHp`` in parts: the first, plus the second times the third.
+_Square = tuple[Array, Array, Any]
+
 
 class Step:
     """Remembers the last few directions p, each with Bp or Hp. No scalar leaves the device."""
@@ -68,18 +71,25 @@ class Step:
         self.problem.observe(d, sums[0, :])
         return self._search(d, product, (sums[0, :], sums[0, :], 0.0), sums[1, :], sums, z, descent)
 
-    def _amounts(self, *product: Any) -> tuple[Array, list[Pair]]:
+    def _amounts(self, long: Array, short: Array, alpha: Any) -> tuple[Array, list[Pair]]:
         """Return the multiples of the remembered directions, and the drift that comes with them."""
         amounts, drifts = self.space.fuse(_conjugation)(
-            self.space.xp, *product, self.curvatures, self.drifts
+            self.space.xp, long, short, alpha, self.curvatures, self.drifts
         )
         return amounts, [(drifts, amounts)]
 
     def _search(
-        self, p: Array, image: Array, square: Any, slope: Array, sums: Array, z: Array, trace: Array
+        self,
+        p: Array,
+        image: Array,
+        square: _Square,
+        slope: Array,
+        sums: Array,
+        z: Array,
+        trace: Array,
     ) -> Pair:
         space, xp = self.space, self.space.xp
-        inherited = sums[2, :] if sums.shape[0] > 2 else 0.0
+        inherited: Any = sums[2, :] if sums.shape[0] > 2 else 0.0
         curvature, drift, self.length = space.fuse(_line_search)(xp, *square, inherited, slope)
         if self.ps and self.memory > 1:
             kept = slice(max(0, len(self.ps) + 1 - self.memory), None)

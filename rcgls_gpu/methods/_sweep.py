@@ -46,8 +46,10 @@ class Sweep(ResidualMethod):
         #: The squared size of the numbers that the residual has been through.
         self.travelled = self.space.dot(self.residual, self.residual)
         arguments = self._quadratic(q), q, int(rng.integers(2**62))
-        fused = isinstance(side.matrix, FusedSweeps)
-        self.sweeper = side.matrix.sweeper(*arguments) if fused else plain_sweeper(side, *arguments)
+        if isinstance(side.matrix, FusedSweeps):
+            self.sweeper = side.matrix.sweeper(*arguments)
+        else:
+            self.sweeper = plain_sweeper(side, *arguments)
 
     def _quadratic(self, q: int) -> Quadratic:
         """Return G less ``HU(HU)ᵀ``."""
@@ -142,7 +144,9 @@ def plain_sweeper(side: GramSide, quadratic: Quadratic, q: int, seed: int) -> Sw
             )
             mu = space.ratio(slope, curvature)
             r, low, decrease = r - mu * u, low + mu * signs * lifted, decrease + mu * slope
-            visits, moves, descents = [*visits, indices], [*moves, mu * w], [*descents, g]
+            visits.append(indices)
+            moves.append(mu * w)
+            descents.append(g)
         back = np.argsort(np.concatenate(visits))
         delta, last_descent = (
             space.take(space.xp.concat(parts), back) for parts in (moves, descents)

@@ -215,7 +215,7 @@ class Driver:
             or math.prod(shape[3:]) > self.funcGetAttribute(0, handle)
             or not 0 <= dynamic <= function.most_dynamic
         ):
-            launch = f"{function.name} with grid {shape[:3]}, block {shape[3:]} and {dynamic} shared bytes"
+            launch = f"{function.name}: grid {shape[:3]}, block {shape[3:]}, {dynamic} shared bytes"
             raise self._error(1, f"CUDA_ERROR_INVALID_VALUE: {launch}")
         stats.kernels[function.name] += 1
         module, sizes = function.module, (ctypes.c_uint * 6)(*shape)

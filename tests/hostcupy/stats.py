@@ -6,9 +6,10 @@ from collections import Counter
 class Stats:
     """What was asked of the device since `reset`.
 
-    Counters: `kernels` and `library` calls by name; `flops` of cuBLAS products by (name, dtype); `kernel_flops`,
-    two for each multiply-add, by name; `copies`, `copied` (bytes) and `largest` (bytes) by "upload", "download"
-    and "device". Numbers: `memsets`, `syncs`, and `live` and `peak`, the bytes in use in CuPy's pool.
+    - `kernels` and `library`: calls by name.
+    - `flops` of cuBLAS products by (name, dtype), and `kernel_flops`, two a multiply-add, by name.
+    - `copies`, and the bytes `copied` and `largest`, by "upload", "download" and "device".
+    - `memsets` and `syncs`; `live` and `peak`, the bytes in use in CuPy's pool.
     """
 
     def __init__(self):

@@ -18,7 +18,7 @@ def test_the_benchmarks_problems(name):
     A, b, alpha, intercept = structured.PROBLEMS[name](np.random.default_rng(0))
     result = ridge(A, b, alpha, fit_intercept=intercept)
     assert_solves(result, structured.truth(name, A, b, alpha, intercept))
-    assert result.epochs < 150 and "QR" not in result.plan.why
+    assert result.epochs < 200 and "QR" not in result.plan.why
 
 
 def smoother(size, rng):

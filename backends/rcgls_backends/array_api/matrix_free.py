@@ -44,7 +44,7 @@ class MatrixFree(Operator):
     @property
     def terms(self) -> int:
         """Nothing is known of its sums, so their errors are taken to add up at random."""
-        return math.ceil(self.shape[1] ** 0.5)
+        return math.ceil(math.sqrt(self.shape[1]))
 
 
 class Formable(MatrixFree):

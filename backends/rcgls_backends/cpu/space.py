@@ -80,9 +80,9 @@ class CpuSpace(Space):
     def take(self, x: Array, indices: Host, axis: int = 0) -> Array:
         # np.take would first copy the whole of an array that is not C-ordered.
         x = np.asarray(x)
-        return (
-            x.take(indices, axis) if x.flags.c_contiguous else x[(*[slice(None)] * axis, indices)]
-        )
+        if x.flags.c_contiguous:
+            return x.take(indices, axis)
+        return x[:, indices] if axis else x[indices]
 
     def spread(self, x: Array, indices: Host, size: int) -> Array:
         out = np.zeros((size, x.shape[1]))
@@ -208,7 +208,8 @@ class CpuSpace(Space):
         return values, vectors
 
     def triangle(self, blocks: Sequence[Array]) -> Array:
-        return np.linalg.qr(np.concatenate([np.asarray(block) for block in blocks]), mode="r")
+        stacked = np.concatenate([np.asarray(block) for block in blocks])
+        return np.asarray(np.linalg.qr(stacked, mode="r"))
 
     def invert(self, upper: Array) -> Inverse:
         if upper.shape[0] <= _SMALL_ORDER:

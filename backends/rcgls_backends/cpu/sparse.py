@@ -123,9 +123,11 @@ class SparseMatrix(Operator):
         columns = self.stores[1 - self.axis]
         if not keep_rows and np.count_nonzero(self.row_lengths() <= 1) > 2 * self.shape[1]:
             return SparseMatrix({1: compressed.shortened(columns, self.row_lengths())})
-        data, *rest = columns.store
+        data, indices, indptr = columns.store
         narrow = data.astype(np.float32, copy=False)
-        return SparseMatrix({1: compressed_lines(narrow, *rest, columns.length, self.space)})
+        return SparseMatrix(
+            {1: compressed_lines(narrow, indices, indptr, columns.length, self.space)}
+        )
 
     def dense_rows(self, span: slice) -> Array:
         return np.asarray(as_csr(self._lines(self.axis))[span].toarray())

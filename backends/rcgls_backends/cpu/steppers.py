@@ -53,12 +53,12 @@ class CompiledStepper(AugmentedStepper):
 
     def _fixed_work(self) -> int:
         """Return the entries that a step touches apart from its block's."""
-        return len(self.metric) if self.momentum or not self.lines.sparse else 0
+        return self.metric.shape[0] if self.momentum or not self.lines.sparse else 0
 
     def _kernel(self, blocks: Any, order: Host, vectors: Any, rows: int) -> float:
         from .kernels.steps import steps
 
-        length = len(self.metric)
+        length = self.metric.shape[0]
         scratch = (np.zeros(length), np.empty(length), np.empty(rows, np.int64), np.empty(rows))
         system = (*self.system, self.metric)
         store = self.lines.store

@@ -28,7 +28,7 @@ class Tile(NamedTuple):
         part = np.asarray(x)[:, self.targets]
         if part.shape[1] == len(self.like):
             return np.array(part, order="C", copy=not part.flags.writeable or None)
-        packed = self.zeros(len(x))
+        packed = self.zeros(x.shape[0])
         packed[:, : part.shape[1]] = part
         return packed
 

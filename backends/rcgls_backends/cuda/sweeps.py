@@ -48,7 +48,8 @@ class _Sweeper(ABC):
         image, low = residual - after, sums[-1, _MOVED + self.rank :]
         signed = self.signs[:, None] * low if (self.quadratic.signs < 0).any() else low
         squares = space.dots([(image, image), (delta, delta), (signed, low)])
-        slope = space.fuse(_slope)(space.xp, sums[-1, _DECREASE], *squares, alpha)  # type: ignore[misc]
+        terms = sums[-1, _DECREASE], squares[0], squares[1], squares[2]
+        slope = space.fuse(_slope)(space.xp, *terms, alpha)
         return Move(delta, image, slope, last_descent)
 
     @abstractmethod
