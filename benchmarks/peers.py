@@ -19,7 +19,7 @@ from .report import timed
 
 #: A solver of ``(A, b, alpha, iterations)``. Direct ones ignore the last.
 Peer = Callable[[Any, Any, float, int], Any]
-DIRECT = ("cholesky", "cuML")
+DIRECT = ("cholesky", "Intel")
 
 
 def _scikit_learn(solver: str, A: Any, b: Any, alpha: float, iterations: int) -> Any:
@@ -52,16 +52,10 @@ def _snap(A: Any, b: Any, alpha: float, iterations: int) -> Any:
     return LinearRegression(regularizer=alpha, fit_intercept=False, **options).fit(A, b).coef_
 
 
-def _lsmr(A: Any, b: Any, alpha: float, iterations: int) -> Any:
-    from cupyx.scipy.sparse.linalg import lsmr
+def _intel(A: Any, b: Any, alpha: float, iterations: int) -> Any:
+    from sklearnex.linear_model import Ridge
 
-    return lsmr(A, b, damp=alpha**0.5, atol=0, btol=0, maxiter=iterations)[0].get()
-
-
-def _cuml(A: Any, b: Any, alpha: float, iterations: int) -> Any:
-    from cuml import Ridge
-
-    return Ridge(alpha=alpha, fit_intercept=False, output_type="numpy").fit(A, b).coef_
+    return Ridge(alpha, fit_intercept=False, copy_X=False).fit(A, b).coef_
 
 
 def widened(peer: Peer, A: Any, b: Any, alpha: float, iterations: int) -> Any:
@@ -69,16 +63,14 @@ def widened(peer: Peer, A: Any, b: Any, alpha: float, iterations: int) -> Any:
     return peer(A.astype(float), b, alpha, iterations)
 
 
-def available(A: Any, gpu: bool) -> dict[str, Peer]:
+def available(A: Any) -> dict[str, Peer]:
     """Return the installed peers that can take A, the likely winners first."""
-    if gpu:  # Reading an answer back synchronises the device.
-        return {"lsmr": _lsmr} | (
-            {"cuML": _cuml} if find_spec("cuml") and not sparse.issparse(A) else {}
-        )
     names = ["lsqr", "sparse_cg"]
     if min(A.shape) <= 12_000:  # Beyond that its Gram matrix takes minutes and gigabytes.
         names.insert(2 if sparse.issparse(A) else 0, "cholesky")
     found: dict[str, Peer] = {name: partial(_scikit_learn, name) for name in names}
+    if find_spec("sklearnex") and not sparse.issparse(A) and A.shape[1] <= 12_000:
+        found = {"Intel": _intel} | found
     return found | {"LIBLINEAR": _liblinear} | ({"Snap ML": _snap} if find_spec("snapml") else {})
 
 

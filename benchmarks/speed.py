@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from rcgls_gpu import ridge
 
@@ -22,28 +21,21 @@ TOL = 1e-5
 _HAND_PICKED = [("sweep", "primal"), ("sweep", "dual"), ("whitened", "auto"), ("cgls", "auto")]
 
 
-def _on_gpu(A: Any, b: Any) -> tuple[Any, Any]:
-    import cupy
-    from cupyx.scipy.sparse import csr_matrix
-
-    return csr_matrix(A) if sparse.issparse(A) else cupy.asarray(A), cupy.asarray(b, dtype=A.dtype)
-
-
 def _solve(A: Any, b: Any, alpha: float, patience: float = math.inf, **options: Any) -> Any:
-    """Return our result and its x on the host, giving up after `patience` seconds."""
+    """Return our result and its x, giving up after `patience` seconds."""
     if patience < math.inf:
         end = time.perf_counter() + patience
         options["callback"] = lambda _: time.perf_counter() > end
     result = ridge(A, b, alpha, tol=TOL, rng=0, **options)
-    return result, result.x.get() if hasattr(result.x, "get") else result.x
+    return result, result.x
 
 
 def compare(
-    case: problems.Case, data: tuple[Any, Any], alpha: float, repeats: int, gpu: bool = False
+    case: problems.Case, data: tuple[Any, Any], alpha: float, repeats: int
 ) -> dict[str, Any]:
     """Race `auto` against each peer, and against our own methods picked by hand."""
-    host, truth = data[0], answer(data[0].astype(float, copy=False), data[1], alpha)
-    A, b = _on_gpu(*data) if gpu else data
+    A, b = data
+    truth = answer(A.astype(float, copy=False), b, alpha)
 
     def error(x: Any) -> float:
         return float(np.linalg.norm(np.ravel(x) - truth) / np.linalg.norm(truth))
@@ -53,7 +45,7 @@ def compare(
     own, slow, fastest = timed(tasks["auto"])[0], {}, math.inf
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for name, peer in peers.available(host, gpu).items():
+        for name, peer in peers.available(A).items():
             solve = partial(peer, A, b, alpha)
             if name in peers.DIRECT:
                 seconds, x = timed(partial(solve, 1))
@@ -93,7 +85,7 @@ def compare(
         "peer errors": {name: error(times[name][1]) for name in rivals},
         "slow peers": slow,
         "behind": times["auto"][0] / min(t for name, (t, _) in times.items() if name not in rivals),
-        "memory": peak_bytes(tasks["auto"]) / stored_bytes(host),
+        "memory": peak_bytes(tasks["auto"]) / stored_bytes(A),
     }
 
 
@@ -165,7 +157,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", help="your own problems, in any format of rcgls solve")
     parser.add_argument("--others", action="store_true", help="the problems beyond the suite")
-    parser.add_argument("--gpu", action="store_true", help="against CuPy's lsmr and cuML")
     parser.add_argument("--alphas", type=float, nargs="+", default=[1.0, 0.05])
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--figure", metavar="FILE")
@@ -176,7 +167,7 @@ def main() -> None:
         data = case.load()
         repeats = arguments.repeats if stored_bytes(data[0]) < 5e8 else min(2, arguments.repeats)
         for alpha in arguments.alphas:
-            rows.append(compare(case, data, alpha, repeats, arguments.gpu))
+            rows.append(compare(case, data, alpha, repeats))
             print(f"{case.name}, alpha {alpha:g}: {_ratio(rows[-1]):.1f}", flush=True)
     print(f"\n{summarise(rows)}")
     if arguments.figure:

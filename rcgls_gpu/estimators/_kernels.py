@@ -104,8 +104,8 @@ class Kernel:
             if kind == "linear":
                 return block
             block = gamma * block + coef0
-            block = xp.tanh(block) if kind == "sigmoid" else block**degree
-            return block
+            curved: Array = xp.tanh(block) if kind == "sigmoid" else block**degree
+            return curved
 
         return evaluate
 

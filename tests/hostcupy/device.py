@@ -120,22 +120,26 @@ class Runtime:
             )
         ctypes.memmove(target, source, size)
         if way := (None, "upload", "download", "device")[kind]:
+            stats.note(way, size * (1 + (way == "device")))
             stats.copies[way] += 1
             stats.copied[way] += size
             stats.largest[way] = max(stats.largest[way], size)
         return way
 
     def memcpy(self, target, source, size, kind):
-        stats.syncs += self.memcpyAsync(target, source, size, kind, 0) != "device"
+        if self.memcpyAsync(target, source, size, kind, 0) != "device":
+            self.deviceSynchronize()
 
     def memset(self, pointer, value, size, stream=0):
         stats.memsets += 1
+        stats.note("memset", size)
         ctypes.memset(pointer, value, size)
 
     memsetAsync = memset
 
     def deviceSynchronize(self, *_):
         stats.syncs += 1
+        stats.note("wait")
 
     streamSynchronize = eventSynchronize = deviceSynchronize
 
@@ -167,6 +171,7 @@ class Driver:
         )
         self._runtime.rt_launch.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2
         self._fused = ctypes.c_uint64.in_dll(self._runtime, "rt_fused")
+        self._misses = ctypes.c_uint64.in_dll(self._runtime, "rt_misses")
 
     ctxGetCurrent = staticmethod(_constant(1))
     ctxGetDevice = staticmethod(_constant(0))
@@ -226,3 +231,4 @@ class Driver:
                 719, f"CUDA_ERROR_LAUNCH_FAILED: {function.name} {('trapped', 'hung')[outcome - 1]}"
             )
         stats.kernel_flops[function.name] += 2 * self._fused.value
+        stats.note(function.name, 32 * self._misses.value, 2 * self._fused.value)

@@ -1,6 +1,16 @@
 """Counts of what CuPy asks of the device."""
 
 from collections import Counter
+from typing import NamedTuple
+
+
+class Call(NamedTuple):
+    """One call to the device. Our kernels do their arithmetic in float64."""
+
+    name: str
+    bytes: int = 0
+    flops: float = 0
+    dtype: str = "float64"
 
 
 class Stats:
@@ -10,6 +20,7 @@ class Stats:
     - `flops` of cuBLAS products by (name, dtype), and `kernel_flops`, two a multiply-add, by name.
     - `copies`, and the bytes `copied` and `largest`, by "upload", "download" and "device".
     - `memsets` and `syncs`; `live` and `peak`, the bytes in use in CuPy's pool.
+    - `trace`: every call in order, and a "wait" wherever the host waits.
     """
 
     def __init__(self):
@@ -25,7 +36,10 @@ class Stats:
             Counter(),
         )
         self.copies, self.copied, self.largest = Counter(), Counter(), Counter()
-        self.memsets, self.syncs, self.peak = 0, 0, self.live
+        self.memsets, self.syncs, self.peak, self.trace = 0, 0, self.live, []
+
+    def note(self, *call):
+        self.trace.append(Call(*call))
 
     @property
     def live(self):

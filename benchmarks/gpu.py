@@ -1,0 +1,172 @@
+"""Race CuPy's `lsmr`, cuML and himalaya on a GPU, and write one file to send us."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rcgls_backends.cuda.health import obstacle
+from rcgls_gpu import ridge
+from rcgls_gpu.cli._doctor import describe_device, doctor
+
+from . import peers, problems
+from .paper import answer
+from .report import race, table, timed
+
+TOL = 1e-4
+
+
+def upload(A: Any, b: Any) -> tuple[Any, Any]:
+    import cupy
+    from cupyx.scipy.sparse import csr_matrix
+
+    return csr_matrix(A) if sparse.issparse(A) else cupy.asarray(A), cupy.asarray(b)
+
+
+def error(x: Any, truth: Any) -> float:
+    """Return the largest relative error among the targets."""
+    gaps = np.linalg.norm(np.reshape(x, truth.shape) - truth, axis=0)
+    return float(np.max(gaps / np.linalg.norm(truth, axis=0)))
+
+
+def lsmr(A: Any, b: Any, alpha: float, iterations: int) -> Any:
+    from cupyx.scipy.sparse import linalg
+
+    return linalg.lsmr(A, b, damp=alpha**0.5, atol=0, btol=0, conlim=0, maxiter=iterations)[0]
+
+
+def normal_equations(A: Any, b: Any, alpha: float) -> Any:
+    """Form and factor the smaller Gram matrix in A's own float type, with no check."""
+    import cupy
+    from cupyx.lapack import posv
+
+    shift = alpha * cupy.eye(min(A.shape), dtype=A.dtype)
+    if A.shape[0] >= A.shape[1]:
+        return posv(A.T @ A + shift, A.T @ b)
+    return A.T @ posv(A @ A.T + shift, b)
+
+
+def _cuml(A: Any, b: Any, alpha: float) -> Any:
+    from cuml import Ridge
+
+    return Ridge(alpha=alpha, fit_intercept=False, output_type="cupy").fit(A, b).coef_.T
+
+
+def _himalaya(A: Any, b: Any, alpha: float) -> Any:
+    from himalaya.backend import set_backend
+    from himalaya.ridge import solve_ridge_svd
+
+    set_backend("cupy")
+    try:
+        return solve_ridge_svd(A, b.reshape(len(b), -1), alpha, n_targets_batch=1000)
+    finally:
+        set_backend("numpy")
+
+
+def _ours(A: Any, b: Any, alpha: float, **options: Any) -> Any:
+    return ridge(A, b, alpha, tol=TOL, rng=0, **options).x
+
+
+def _fetched(solve: Callable[..., Any], *arguments: Any) -> Any:
+    """Reading the answer back waits for the device, so the clock covers all its work."""
+    x = solve(*arguments)
+    return x.get() if hasattr(x, "get") else x
+
+
+def _peak_bytes(task: Callable[[], Any]) -> int:
+    """Return the most extra memory that a task takes from CuPy's allocator at once."""
+    import cupy
+
+    pool, peak = cupy.cuda.MemoryPool(), 0
+
+    def allocate(size: int) -> Any:
+        nonlocal peak
+        memory = pool.malloc(size)
+        peak = max(peak, pool.used_bytes())
+        return memory
+
+    with cupy.cuda.using_allocator(allocate):
+        task()
+    return peak
+
+
+def _problems(scale: float) -> Iterator[tuple[str, Any, Any]]:
+    for case in problems.suite() if scale == 1 else problems.generated(scale):
+        yield case.name, *case.load()
+    sizes = [max(70, int(size * scale)) for size in (8000, 1000, 4000)]
+    yield f"{sizes[2]:,} targets", *problems.many_targets(*sizes)
+
+
+def compare(A: Any, b: Any, alpha: float, repeats: int) -> Iterator[list[str]]:
+    """Yield each solver's name, seconds, time over ours, error and megabytes."""
+    truth, problem = answer(A.astype(float), b.astype(float), alpha), (*upload(A, b), alpha)
+    solvers = {"rcgls-gpu": _ours, "cuML": _cuml}
+    if b.ndim == 1:
+        solvers["rcgls-gpu, sweep"] = partial(_ours, method="sweep")
+    if not sparse.issparse(A):
+        solvers |= {"normal equations": normal_equations, "himalaya": _himalaya}
+    tasks = {}
+    for name, solve in solvers.items():
+        try:
+            _fetched(solve, *problem)  # Its kernels compile.
+            tasks[name] = partial(_fetched, solve, *problem)
+        except Exception as failure:  # A missing or failing solver must not cost the report.
+            yield [name, f"{type(failure).__name__}: {str(failure)[:60]!r}", "", "", ""]
+    if b.ndim == 1:
+        iterate, patience = partial(_fetched, lsmr, *problem), 30 * timed(tasks["rcgls-gpu"])[0]
+        iterate(1)
+        count, spent = peers.least_iterations(iterate, lambda x: error(x, truth) / TOL, patience)
+        if count is None:
+            yield ["lsmr", f"over {spent:.3g}", "", "", ""]
+        else:
+            tasks["lsmr"] = partial(iterate, count)
+    times = race(tasks, repeats)
+    for name, (seconds, x) in times.items():
+        # cuML allocates through its own manager, which CuPy cannot see.
+        memory = "not seen" if name == "cuML" else f"{_peak_bytes(tasks[name]) / 1e6:.3g}"
+        ratio = seconds / times.get("rcgls-gpu", (math.nan,))[0]
+        yield [name, f"{seconds:.3g}", f"{ratio:.2g}", f"{error(x, truth):.0e}", memory]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("gpu-report.md"))
+    parser.add_argument("--scale", type=float, default=1.0, help="shrink the problems")
+    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    if reason := obstacle():
+        raise SystemExit(f"This benchmark needs a GPU. {reason}")
+    warnings.filterwarnings("ignore", module="himalaya|cuml")
+    with contextlib.redirect_stdout(io.StringIO()) as checks:
+        doctor()
+    names = ("cuml-cu12", "cuml-cu13", "himalaya")
+    versions = "".join(f"{n} {d.version}\n" for n in names for d in metadata.distributions(name=n))
+    heads = ["problem", "type", "solver", "seconds", "over ours", "error", "extra device MB"]
+    rows = []
+    for name, A, b in _problems(arguments.scale):
+        for dtype in arguments.dtypes:
+            for cells in compare(A.astype(dtype), b.astype(dtype), 1.0, arguments.repeats):
+                rows.append([name, dtype, *cells])
+                print(*rows[-1], sep="  ", flush=True)
+            arguments.out.write_text(
+                f"# {describe_device()}\n\nTo an error of {TOL:g}, at alpha 1.\n\n"
+                f"{table(heads, rows)}\n\n```\n{versions}{checks.getvalue()}```\n",
+                encoding="utf-8",
+            )
+    print(f"Wrote {arguments.out}. Please send it to us.")
+
+
+if __name__ == "__main__":
+    main()
