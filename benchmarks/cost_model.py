@@ -100,7 +100,7 @@ def predict(name: str, A: Any, b: Any, alpha: float, cards: list[Card]) -> Itera
     if b.ndim == 1:
 
         def on_the_host(count: int) -> Any:
-            return lsmr(A, b, alpha**0.5, 0, 0, 0, count)[0]
+            return lsmr(A.astype(float), b.astype(float), alpha**0.5, 0, 0, 0, count)[0]
 
         count = peers.least_iterations(on_the_host, lambda x: gpu.error(x, truth) / gpu.TOL, 60)[0]
         rivals["`lsmr`"] = traced(partial(gpu.lsmr, *there, alpha, count))

@@ -13,11 +13,17 @@ import numpy as np
 
 from rcgls_gpu import ridge
 
-from . import peers, problems
+from . import peers, problems, variants
 from .paper import answer
 from .report import peak_bytes, race, stored_bytes, table, timed
 
 TOL = 1e-5
+_SETS = {
+    "suite": problems.suite,
+    "others": problems.others,
+    "tuning": variants.tuning,
+    "held-out": variants.held_out,
+}
 _HAND_PICKED = [("sweep", "primal"), ("sweep", "dual"), ("whitened", "auto"), ("cgls", "auto")]
 
 
@@ -156,14 +162,14 @@ def draw(rows: list[dict[str, Any]], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", help="your own problems, in any format of rcgls solve")
-    parser.add_argument("--others", action="store_true", help="the problems beyond the suite")
+    parser.add_argument("--set", choices=_SETS, default="suite")
     parser.add_argument("--alphas", type=float, nargs="+", default=[1.0, 0.05])
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--figure", metavar="FILE")
     arguments = parser.parse_args()
     own = [problems.Case(name, "other", partial(problems.read, name)) for name in arguments.files]
     rows = []
-    for case in own or (problems.others() if arguments.others else problems.suite()):
+    for case in own or _SETS[arguments.set]():
         data = case.load()
         repeats = arguments.repeats if stored_bytes(data[0]) < 5e8 else min(2, arguments.repeats)
         for alpha in arguments.alphas:

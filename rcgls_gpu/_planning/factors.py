@@ -48,7 +48,10 @@ def _in_float32(s: Situation) -> bool:
 
 
 def double(s: Situation) -> Route | None:
-    return _dense(s, s.side, cholesky.cholesky, _forming(s.side), costs.CHOLESKY, _EXACT_STEPS)
+    side = s.side
+    converting = float(side.matrix.dtype != side.space.dtype and not side.is_sparse)
+    steps = converting + _EXACT_STEPS
+    return _dense(s, side, cholesky.cholesky, _forming(side), costs.CHOLESKY, steps)
 
 
 def single(s: Situation) -> Route | None:

@@ -171,7 +171,7 @@ class Driver:
         )
         self._runtime.rt_launch.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2
         self._fused = ctypes.c_uint64.in_dll(self._runtime, "rt_fused")
-        self._misses = ctypes.c_uint64.in_dll(self._runtime, "rt_misses")
+        self._sectors = ctypes.c_uint64.in_dll(self._runtime, "rt_sectors")
 
     ctxGetCurrent = staticmethod(_constant(1))
     ctxGetDevice = staticmethod(_constant(0))
@@ -231,4 +231,4 @@ class Driver:
                 719, f"CUDA_ERROR_LAUNCH_FAILED: {function.name} {('trapped', 'hung')[outcome - 1]}"
             )
         stats.kernel_flops[function.name] += 2 * self._fused.value
-        stats.note(function.name, 32 * self._misses.value, 2 * self._fused.value)
+        stats.note(function.name, 32 * self._sectors.value, 2 * self._fused.value)
