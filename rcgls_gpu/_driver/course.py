@@ -84,9 +84,11 @@ class Course:
                 break
         return stage
 
-    def quicker(self, stage: Stage, spent: float, remaining: float) -> Route | None:
+    def quicker(self, stage: Stage, spent: float, distance: float, pace: float) -> Route | None:
         """Return a route that would finish sooner than this stage, at its present pace."""
-        return None if stage.method.refines else self.planner.relief(stage.route, spent, remaining)
+        if stage.method.refines:
+            return None
+        return self.planner.relief(stage.route, spent, distance, pace)
 
     def change(self, stage: Stage, route: Route, spent: float) -> Stage | None:
         """Leave a slow stage for that route, unless it breaks down."""

@@ -102,7 +102,7 @@ class Run:
             self._check(bool(ready))
             return True
         self.monitor.record(estimate, norm)
-        route = self.course.quicker(self.stage, spent, self._forecast(estimate, norm, goal))
+        route = self.course.quicker(self.stage, spent, *self._forecast(estimate, norm, goal))
         if route is None:
             return True
         if self.course.planner.situation.mixed:
@@ -130,14 +130,14 @@ class Run:
         goal = np.where(room > 0.1 * self.floor, 0.95 * room, self.floor)
         return np.maximum(goal, self.method.reach * self.best) if self.method.reach else goal
 
-    def _forecast(self, estimate: Host, norm: Host, goal: Host) -> float:
-        """Return the epochs still needed, at the pace of the later half of the run."""
+    def _forecast(self, estimate: Host, norm: Host, goal: Host) -> tuple[float, float]:
+        """Return the fall in the error's logarithm to come, and an epoch's in the later half."""
         behind = estimate > goal
         estimate, norm, goal = estimate[behind], norm[behind], goal[behind]
         self._trail.append(np.array([self.monitor.spent, np.log(np.max(estimate / norm))]))
         epochs, rise = self._trail[-1] - self._trail[-1 - len(self._trail) // 2]
         pace = float(-rise / epochs) if epochs else 0.0
-        return float(np.log(np.max(estimate / goal))) / pace if pace > 0 else math.inf
+        return float(np.log(np.max(estimate / goal))), pace
 
     def _errors(self) -> tuple[Point, Errors, Host]:
         """Evaluate the iterate. Return it, its errors and where they are proven."""

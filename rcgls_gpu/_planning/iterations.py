@@ -68,25 +68,26 @@ def sweep(s: Situation) -> Route | None:
     return _priced(s, sweep_on(s, side, why, costs.QUICK)) if side.matrix.rates.sweeps else None
 
 
-def sweep_as_stored(s: Situation) -> Route | None:
-    """The longer side, if it needs no re-ordered copy and alpha is large enough to set the rate."""
+def sweep_on_longer_side(s: Situation) -> Route | None:
+    """Alpha sets its pace. It runs first if that is quick and A is stored for it."""
     side = s.other_side
-    if side is None or s.needs_spectrum:
+    if side is None or s.needs_spectrum or not side.matrix.rates.sweeps:
         return None
     matrix = side.matrix
-    if not (matrix.by_columns and matrix.rates.sweeps):
-        return None
     route = sweep_on(s, side, f"{_FACTORING}, and this side reads A as it is stored", 0.0)
-    work = 1.0 + _COLUMN_WORK * side.size / max(matrix.entries, 1)
-    patience = costs.QUICK * (1.0 if s.side.matrix.rates.sweeps else _WHOLE_PASSES)
-    if (
-        route.block_size != 1
-        or work * forecast.singular_sweeps(s.stiffness(side), _LOOSE) > patience
-    ):
+    if route.block_size != 1:
         return None
-    predicted = forecast.singular_sweeps(s.stiffness(side), s.reduction(side))
-    cost = min(predicted, patience - 0.5)
+    sweeps = forecast.singular_sweeps(s.stiffness(side), 1.0)
+    route = replace(route, time_constant=sweeps * _sweep_time(side) / _sweep_time(s.side))
+    patience = costs.QUICK * (1.0 if s.side.matrix.rates.sweeps else _WHOLE_PASSES)
+    if not matrix.by_columns or _LOOSE * sweeps * _sweep_time(side) > patience:
+        return replace(route, cost=math.inf) if side.is_sparse else None
+    cost = min(sweeps * s.reduction(side), patience - 0.5)
     return route if s.options.block_size else _priced(s, replace(route, cost=cost))
+
+
+def _sweep_time(side: Side) -> float:
+    return 1.0 + _COLUMN_WORK * side.size / max(side.matrix.entries, 1)
 
 
 def nearby_sweep(s: Situation) -> Route | None:

@@ -38,6 +38,8 @@ class Route:
     precision: Precision = "float64"
     #: Whether its cost hardly depends on the spectrum, so that it can relieve a slow route.
     is_direct: bool = False
+    #: For an iteration whose pace is known beforehand, the time in which its error falls by e.
+    time_constant: float = math.inf
     #: Whether its columns may have different alphas.
     mixes_alphas: bool = False
     #: Whether they all take their steps from the products of one, and the epochs to allow that.

@@ -33,7 +33,7 @@ FACTORS: list[Row] = [
 ]
 ITERATIONS: list[Row] = [
     iterations.sweep,
-    iterations.sweep_as_stored,
+    iterations.sweep_on_longer_side,
     iterations.nearby_sweep,
     iterations.diagonal,
     iterations.multi_shift,
@@ -41,6 +41,8 @@ ITERATIONS: list[Row] = [
 ]
 #: The paper's usual q.
 _PAPER_BLOCK = 50
+#: The epochs that it takes to start sweeping the other side.
+_RESTART = 3.0
 
 
 def _apply(rows: list[Row], s: Situation) -> list[Route]:
@@ -95,8 +97,8 @@ def _side_for(s: Situation) -> Side:
         return s.side
     if s.side.matrix.rates.partitions:
         return sides["dual"]
-    stored = iterations.sweep_as_stored(s)
-    return s.side if stored is None else stored.side
+    longer = iterations.sweep_on_longer_side(s)
+    return longer.side if longer and longer.cost < math.inf else s.side
 
 
 def _with_criteria(s: Situation, route: Route) -> list[Route]:
@@ -159,12 +161,25 @@ class Planner:
     def discard(self, route: Route) -> None:
         self.routes = [other for other in self.routes if other is not route]
 
-    def relief(self, route: Route, spent: float, remaining: float) -> Route | None:
-        """Return a factorisation that would now be quicker. An early pace is not believed."""
-        share = self.situation.share if route.mixes_alphas else 1.0
+    def relief(self, route: Route, spent: float, distance: float, pace: float) -> Route | None:
+        """Return a route that would now be quicker. An early pace is not believed.
+
+        `distance` is the logarithm of the fall in error to come, and `pace` an epoch's share.
+        """
         if spent < 4:
             return None
-        return self.peek(share * min(8 * spent, max(remaining / 1.3, spent / 2)), direct=True)
+        share = self.situation.share if route.mixes_alphas else 1.0
+        remaining = distance / pace if pace > 0 else math.inf
+        limit = min(8 * spent, max(remaining / 1.3, spent / 2))
+        sweeps = [
+            other
+            for other in self.routes
+            if _RESTART + other.time_constant * distance < min(limit, remaining)
+        ]
+        if sweeps and not self.situation.mixed:
+            limit = _RESTART + sweeps[0].time_constant * distance
+            return self.peek(limit, direct=True) or sweeps[0]
+        return self.peek(share * limit, direct=True)
 
 
 def first_side(view: View, options: Options) -> SideName:
@@ -173,18 +188,11 @@ def first_side(view: View, options: Options) -> SideName:
     if options.side != "auto":
         return "primal" if options.side == "primal" else "dual"
     side = GramSide(short, Counted(view if short == "primal" else view.T, Work()))
-    if (
-        options.method != "auto"
-        or side.is_sparse
-        or not matrix.T.rates.sweeps + matrix.rates.sweeps
-    ):
+    if options.method != "auto" or side.is_sparse:
         return short
+    # Only sweeps of single coordinates, along the stored lines, can take the other side.
     gram = float(side.rows) * side.size**2 / matrix.rates.single_speedup
     quick = costs.fits(side) and costs.epochs(side, gram) <= costs.QUICK
-    return (
-        short
-        if quick or matrix.rates.block_size > 1 < matrix.T.rates.block_size
-        else "primal"
-        if matrix.by_columns
-        else "dual"
-    )
+    if quick or not (matrix.rates.coordinates or matrix.T.rates.coordinates):
+        return short
+    return "primal" if matrix.by_columns else "dual"

@@ -72,14 +72,16 @@ def shortened(lines: Lines, counts: Host) -> Lines:
 
     Most words of a corpus occur in one document, and most hashed features in none. They make
     every vector of a sweep long. A line's *lone* entries, which have a place to themselves, are
-    rotated into a single place, and empty places are dropped.
+    rotated into a single place, empty places are dropped, and the commonest come first,
+    where they stay in the cache.
     """
     from .kernels.structure import compact
 
     data, indices, indptr = lines.store
     shared = np.flatnonzero(counts > 1)
     places = np.full(lines.length, len(shared), indices.dtype)
-    places[shared] = np.arange(len(shared))
+    rarity = np.float32(1 / counts[shared]).view(np.uint32) >> 23  # The exponent sorts quickly.
+    places[shared[np.argsort(rarity.astype(np.uint8), kind="stable")]] = np.arange(len(shared))
     copy = np.empty(len(data), np.float32), np.empty_like(indices)
     lines.each(lambda span: compact(lines.store, *span, places, len(shared), *copy), lines.workers)
     return compressed_lines(*copy, indptr, len(shared) + lines.count, lines.space)

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..interface.arrays import Host
-from .kernels.order import deal, shuffle
+from .kernels.order import deal, lay_runs, reheat, shuffle
 from .lines import Lines
 
 #: The work of visiting a line, in stored entries.
@@ -38,26 +38,18 @@ class Schedule:
         self.work /= self.work.sum()
         self.threshold = _HOT * self.work
 
-    def observe(self, decreases: Host) -> None:
-        """Note how much each line's move lowered the objective, in any unit."""
-        total = decreases.sum()
-        self.heat *= 0.5
-        if 1e-300 < total < np.inf:
-            self.heat += decreases * (0.5 / total)
+    def observe(self, diagonal: Host, alpha: float, delta: Host) -> None:
+        """Note how much each line's move lowered the objective."""
+        reheat(self.heat, diagonal, alpha, np.ascontiguousarray(delta))
 
     def shares(self, rng: np.random.Generator, count: int) -> tuple[list[Host], float]:
         """Return at most `count` orders with no line in common, and their work in passes."""
-        size = len(self.deck)
-        if self.run_length is None:
-            deck = self.deck
-            shuffle(deck, int(rng.integers(2**62)), size)
-        else:
+        deck, size = self.deck, len(self.deck)
+        if self.run_length is not None:
             # The runs' ends move from pass to pass.
             starts = np.arange(-rng.integers(self.run_length), size, self.run_length)
-            deck = (rng.permutation(starts)[:, None] + np.arange(self.run_length)).ravel()
-            shuffle(deck, int(rng.integers(2**62)), self.run_length)
-            deck = deck[(deck >= 0) & (deck < size)]
-
+            lay_runs(rng.permutation(starts), self.run_length, deck)
+        shuffle(deck, int(rng.integers(2**62)), self.run_length or size)
         is_hot = self.heat > self.threshold
         hot = np.flatnonzero(is_hot)
         once = float(self.work[hot].sum())

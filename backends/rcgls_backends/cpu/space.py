@@ -22,7 +22,7 @@ _Value = TypeVar("_Value")
 _SMALL_ORDER = 64
 #: Up to this order, BLAS's threads share the work on a Gram matrix badly.
 _NARROW = 1200
-_LONG_VECTOR = 8192
+_LONG_VECTOR = 32_768
 _PIECE = 256
 #: From this many columns on, a basis or a block of targets is worth BLAS's threads.
 _MANY = 64

@@ -71,8 +71,7 @@ class CoordinateSweeper:
         delta, image, slope, last_descent = map(
             join, zip(*threads.run(task, parts, lines.workers), strict=True)
         )
-        diagonal = self.system[1] + alphas.min()
-        self.schedule.observe(np.einsum("i,ij,ij->i", diagonal, delta, delta))
+        self.schedule.observe(self.system[1], float(alphas.min()), delta)
         return Move(delta, scaled(self.unscale, image), slope[0], last_descent, passes)
 
     def _tile(

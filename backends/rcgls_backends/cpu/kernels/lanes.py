@@ -25,11 +25,11 @@ class _Lanes(types.Type):  # type: ignore[misc]
 
 
 #: Lanes are held in fours. LLVM would split one vector of 12 into single floats.
-_FOUR = ir.VectorType(ir.DoubleType(), 4)
+FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 
 def _model(manager: Any, kind: _Lanes) -> Any:
-    return models.PrimitiveModel(manager, kind, ir.ArrayType(_FOUR, kind.width // 4))
+    return models.PrimitiveModel(manager, kind, ir.ArrayType(FOUR, kind.width // 4))
 
 
 register_model(_Lanes)(_model)
@@ -56,7 +56,7 @@ def _parts(builder: Any, value: Any, wanted: Any) -> list[Any]:
     if value.type == wanted:
         return [builder.extract_value(value, h) for h in range(wanted.count)]
     word = ir.IntType(32)
-    first = builder.insert_element(_FOUR(None), value, word(0))
+    first = builder.insert_element(FOUR(None), value, word(0))
     return [builder.shuffle_vector(first, first, ir.VectorType(word, 4)(None))] * wanted.count
 
 
@@ -117,7 +117,7 @@ def reciprocal(_: Any, x: Any) -> Any:
     """Return ``1 / x``, and 0 where x is not positive."""
 
     def formula(builder: Any, u: Any) -> Any:
-        one = u.type([1.0] * 4 if u.type == _FOUR else 1.0)
+        one = u.type([1.0] * 4 if u.type == FOUR else 1.0)
         nothing = u.type(None)
         return builder.select(builder.fcmp_ordered(">", u, nothing), builder.fdiv(one, u), nothing)
 

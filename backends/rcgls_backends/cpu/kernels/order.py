@@ -24,6 +24,30 @@ def shuffle(deck: Host, seed: int, run_length: int) -> None:
 
 
 @kernel
+def lay_runs(starts: Host, run_length: int, deck: Host) -> None:
+    """Fill the deck with the runs that begin at these starts, less what lies outside it."""
+    count = 0
+    for start in starts:
+        for line in range(max(start, 0), min(start + run_length, len(deck))):
+            deck[count] = line
+            count += 1
+
+
+@kernel
+def reheat(heat: Host, diagonal: Host, alpha: float, delta: Host) -> None:
+    """Move each line's heat half way to its share of a move's decrease."""
+    total = 0.0
+    for j in range(len(heat)):
+        for t in range(delta.shape[1]):
+            total += (diagonal[j] + alpha) * delta[j, t] ** 2
+    factor = 0.5 / total if 1e-300 < total < np.inf else 0.0
+    for j in range(len(heat)):
+        heat[j] *= 0.5
+        for t in range(delta.shape[1] if factor else 0):
+            heat[j] += factor * (diagonal[j] + alpha) * delta[j, t] ** 2
+
+
+@kernel
 def deal(deck: Host, work: Host, skip: Host, goals: Host, order: Host, cuts: Host) -> int:
     """Copy the deck to `order`, less the lines to skip, and return how many are left.
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...interface.arrays import Host
 from .base import entry, inline, kernel, span
+from .gathers import add_eight, dot_of_eight
 from .lanes import fma, load, save, zero
 from .products import settle
 
@@ -31,6 +32,8 @@ def pieces(store: Any, j: int) -> tuple[Any, Any, Any]:
 @inline
 def piece_dot(store: Any, start: Any, length: Any, x: Host, total: Any, like: Any) -> Any:
     """Return `total` plus the product with x of at most a piece."""
+    if len(like) == 1 and length == PIECE:
+        return total + dot_of_eight(store, start, x)
     own = zero(like)
     for offset in range(PIECE):
         if offset == length:
@@ -45,6 +48,9 @@ def piece_add(
     store: Any, start: Any, length: Any, weights: Any, amount: Any, out: Host, like: Any
 ) -> None:
     """Add `amount` times at most a piece to out, weighted unless weights is None."""
+    if len(like) == 1 and length == PIECE:
+        add_eight(store, start, weights, amount, out)
+        return
     for offset in range(PIECE):
         if offset == length:
             break
