@@ -8,16 +8,20 @@ import sys
 import tempfile
 import timeit
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
 
-from rcgls_backends import as_matrix
 from rcgls_backends.cpu import threads
-from rcgls_backends.protocol import Quadratic
-from rcgls_gpu import ConvergenceWarning, ridge, ridge_path
+from rcgls_backends.cpu.lines import Lines
+from rcgls_backends.dispatch import as_matrix
+from rcgls_backends.interface.steps import Quadratic
+from rcgls_gpu import ConvergenceWarning, ridge
 from rcgls_gpu.datasets import make_text_problem
 
 from . import problems
@@ -32,8 +36,8 @@ def _seconds(repeats: int = 4, **tasks: Any) -> list[float]:
 
 
 def sharing() -> str:
-    """Many targets against separate solves, and a path against its hardest alpha."""
-    cases, alphas, rows = problems.suite()[:4], np.geomspace(100, 0.05, 20), []
+    """Twenty targets on sparse data, against separate solves."""
+    cases = problems.suite()
     A, _ = cases[0].load()
     news = problems.data_file("news20_tfidf.npz")
     labels = (
@@ -41,15 +45,34 @@ def sharing() -> str:
     )
     Y = np.where(labels[:, None] == np.arange(20), 1.0, -1.0)
     pair = _seconds(3, shared=partial(solve, A, Y), apart=lambda: [solve(A, y) for y in Y.T])
-    rows.append([f"{cases[0].name}: 20 targets / 20 separate solves", *pair, pair[0] / pair[1]])
-    for case in cases:
+    cells = [cases[0].name, *(f"{value:.2f}" for value in (*pair, pair[0] / pair[1]))]
+    return table(["seconds", "together", "apart", "ratio"], [cells])
+
+
+@contextmanager
+def sharing_among(count: int) -> Iterator[None]:
+    """Cut every sweep into that many shares, however little work that leaves each."""
+    begin = Lines.__init__
+
+    def shared(lines: Lines, *arguments: Any) -> None:
+        begin(lines, *arguments)
+        lines.sharers = count
+
+    with mock.patch.object(Lines, "__init__", shared):
+        yield
+
+
+def cores() -> str:
+    """Epochs of `auto` with each sweep cut into that many shares, as on that many cores."""
+    counts, rows = (1, 2, 4, 8, 32), []
+    for case in problems.suite()[:2]:
         A, b = case.load()
-        pair = _seconds(
-            path=partial(ridge_path, A, b, alphas, tol=1e-5, rng=0), one=partial(solve, A, b, 0.05)
-        )
-        rows.append([f"{case.name}: 20 alphas / the hardest alone", *pair, pair[0] / pair[1]])
-    cells = [[name, *(f"{value:.2f}" for value in values)] for name, *values in rows]
-    return table(["shared / alone", "seconds", "seconds", "ratio"], cells)
+        for alpha in (1, 0.05):
+            rows.append([case.name, alpha])
+            for count in counts:
+                with sharing_among(count):
+                    rows[-1].append(f"{solve(A, b, alpha).epochs:.0f}")
+    return table(["problem", "alpha", *map(str, counts)], rows)
 
 
 def bandwidth() -> str:
@@ -61,13 +84,11 @@ def bandwidth() -> str:
         matrix, (n, d) = as_matrix(A), A.shape
         side = matrix if sparse.issparse(A) and n > d else matrix.T
         length, size = side.shape
-        quadratic = Quadratic(
-            None, None, 1.0, np.zeros((size, 0)), np.zeros(0), 1 / (1 + side.column_squares(None))
-        )
+        diagonal = side.column_squares(None)
+        quadratic = Quadratic(None, None, np.zeros((size, 0)), np.zeros(0), diagonal)
+        state = np.ones((size, 1)), np.ones((length, 1)), np.ones(1), rng
         tasks = {
-            "sweep": partial(
-                side.sweeper(quadratic, 1, 0), np.ones((size, 1)), np.ones((length, 1)), rng
-            ),
+            "sweep": partial(side.sweeper(quadratic, 1, 0), *state),
             "normal": partial(matrix.normal, np.ones((d, 1)), None, None),
             "product": partial(matrix.matmul, np.ones((d, 1))),
             "norms": partial(matrix.T.column_squares, None),
@@ -181,6 +202,6 @@ def small() -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
     print(f"{threads.thread_limit()} threads")
-    for measure in (sharing, bandwidth, scaling, sparse_steps, blocks, small):
+    for measure in (sharing, cores, bandwidth, scaling, sparse_steps, blocks, small):
         if measure.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             print(f"\n{measure.__doc__}\n\n{measure()}", flush=True)

@@ -35,10 +35,10 @@ class Deflation(NamedTuple):
 
 
 def deflation(
-    side: Side, alpha: float, block_size: int, rng: np.random.Generator
+    side: Side, alpha: float, in_blocks: bool, rng: np.random.Generator
 ) -> Deflation | None:
-    """Return vectors with ``UᵀHU = I`` for blocks of that size, or None if none would pay."""
-    found = side.once(_iterated if block_size > 1 else _sampled, alpha, rng)
+    """Return vectors with ``UᵀHU = I`` for blocks or single steps, or None if none pay."""
+    found = side.once(_iterated if in_blocks else _sampled, alpha, rng)
     if found is None:
         return None
     products = found.products + alpha * found.vectors

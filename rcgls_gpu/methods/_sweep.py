@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
-from rcgls_backends.interface.operator import FusedSweeps
+from rcgls_backends.interface.operator import FusedSweeps, SharedSweeps
 from rcgls_backends.interface.steps import Move, Quadratic, Sweeper, partition
 
 from .._preconditioners.deflation import deflation
@@ -23,7 +23,7 @@ from ._step import Step
 
 #: The passes that are remembered. Each costs two reads of an image, so over rows this short,
 #: single coordinates make do with a few until a long run shows that slow eigenvectors hold it back.
-_MEMORY, _FEW, _SHORT_ROW, _LONG_RUN = 8, 2, 64, 24
+_MEMORY, _FEW, _SHORT_ROW, _LONG_RUN = 8, 2, 64, 96
 #: Single steps see this share of the deflation, so that no column's norm cancels entirely.
 _DEFLATED_SHARE = 0.999
 
@@ -40,7 +40,10 @@ class Sweep(ResidualMethod):
         super().__init__(problem, start, single)
         side, alphas, self.rng, self.passes = self.side, problem.alphas, rng, 0
         equal = alphas.min() == alphas.max()
-        self.deflation = deflation(side, float(alphas[0]), q, rng) if equal else None
+        # Many threads' steps, which do not see one another, act like a block's.
+        sharers = side.matrix.sharers() if isinstance(side.matrix, SharedSweeps) else 1
+        in_blocks = q > 1 or (sharers > 2 and len(alphas) == 1)
+        self.deflation = deflation(side, float(alphas[0]), in_blocks, rng) if equal else None
         frugal = q == 1 and side.matrix.entries < _SHORT_ROW * side.rows
         self.step = Step(problem, _FEW if frugal else _MEMORY)
         #: The squared size of the numbers that the residual has been through.

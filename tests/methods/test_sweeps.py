@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
+from benchmarks.details import sharing_among
 from rcgls_backends.cpu import schedule
 from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.steps import Quadratic
@@ -13,7 +14,7 @@ from rcgls_gpu import datasets, ridge, ridge_path
 from rcgls_gpu._preconditioners import deflation
 from rcgls_gpu.methods._sweep import Sweep
 
-from ..helpers import assert_solves, lapack, problem
+from ..helpers import assert_solves, error, lapack, load, problem
 
 
 def test_every_order_is_equally_likely():
@@ -138,3 +139,28 @@ def test_sweeps_of_a_shortened_matrix(kernels, monkeypatch, dtype, tol, centred,
     result = ridge(A, b, 0.01, method="sweep", tol=tol, x0=x0, rng=0, **data)
     assert_solves(result, lapack(A.toarray().astype(float), b, 0.01, **data)[0], tol)
     assert max(lengths) < 300
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [4, 32])
+@pytest.mark.parametrize("name", ["news20_tfidf.npz", "imdb_paragraphs_tfidf.npz"])
+def test_many_cores_cost_few_more_epochs(data, name, count):
+    A, b = load(data, name)
+    options = {"tol": 1e-5, "fit_intercept": count == 4}
+    with sharing_among(1):
+        alone = ridge(A, b, 0.2, **options)
+    with sharing_among(count):
+        shared, again = (ridge(A, b, 0.2, **options) for _ in range(2))
+    assert error(shared.x, alone.x) <= 2e-5 and np.array_equal(shared.x, again.x)
+    assert shared.epochs <= 1.5 * alone.epochs
+
+
+def test_the_other_side_relieves_a_slow_sweep(unfactored):
+    A, b = datasets.make_text_problem(6000, 1500, words=60, rng=0)
+    copies = A.copy()
+    copies.data *= 1 + 0.02 * np.random.default_rng(0).standard_normal(A.nnz)
+    A = sparse.hstack([A, copies, copies], "csr") / 3**0.5
+    result = ridge(A, b, 0.3)
+    assert_solves(result, lapack(A, b, 0.3)[0])
+    assert result.plan.side == "dual" and "changed course" in result.plan.why
+    assert result.epochs < ridge(A, b, 0.3, method="sweep", side="primal").epochs

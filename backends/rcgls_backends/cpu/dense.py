@@ -69,6 +69,9 @@ class NumpyMatrix(DenseMatrix):
         lines = compressed_lines(copy.data, copy.indices, copy.indptr, self.shape[0], self.space)
         return LazyStepper(self, quadratic, alpha, lines)
 
+    def sharers(self) -> int:
+        return self.lines.sharers
+
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         if block_size > 1 or not self.by_columns:
             return block_sweeper(self, self.lines, quadratic, block_size, seed)

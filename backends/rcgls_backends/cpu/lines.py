@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ from .space import CpuSpace
 from .tiles import Tile, join, tiles
 
 NOTHING = np.empty(0)
+#: A sweep with over two shares merges them this many times for each.
+ROUNDS_A_SHARE = 2
 Span = tuple[int, int]
 _Value = TypeVar("_Value")
 
@@ -39,6 +42,10 @@ class Lines:
         self.workers = space.workers(self.work)
         #: A thread with a private vector must have several entries for each place in it.
         self.private_workers = max(1, min(self.workers, self.entries // (4 * length)))
+        # A second share costs sweeps, so it needs twice the usual work. More need it in each round.
+        rounds = math.isqrt(self.work // (ROUNDS_A_SHARE * threads.GRAIN))
+        #: The threads that share one target's sweep.
+        self.sharers = min(self.private_workers, max(min(2, space.workers(self.work // 2)), rounds))
 
     @property
     def kernels(self) -> Any:

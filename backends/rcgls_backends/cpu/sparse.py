@@ -165,6 +165,9 @@ class SparseMatrix(Operator):
     def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:
         return LazyStepper(self, quadratic, alpha, self._lines(1 - self.axis))
 
+    def sharers(self) -> int:
+        return self._lines(1 - self.axis).sharers
+
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         from .sweeps import CoordinateSweeper
 

@@ -1,11 +1,14 @@
 """Single-coordinate sweeps on all cores.
 
 Threads take separate targets where there are enough. Otherwise each sweeps a share of the
-coordinates against a private residual, and the moves are added up for the caller's line
-search to merge. Nothing is written by two threads, so the result is deterministic.
+coordinates against a private residual, and an exact line search merges their moves. Shares do not
+see one another's steps, so the more there are, the more *rounds* of merging a sweep has.
+Nothing is written by two threads, so the result is deterministic.
 """
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,15 +16,9 @@ from ..interface.arrays import Array, Host, scaled
 from ..interface.steps import Move, Quadratic
 from . import threads
 from .kernels.sweep import dense_sweep, difference, sparse_sweep
-from .lines import NOTHING, Lines
+from .lines import NOTHING, ROUNDS_A_SHARE, Lines
 from .schedule import Schedule
 from .tiles import Tile, join, tiles
-
-#: A further thread also costs sweeps, so it needs this many times the usual work.
-_DISCOUNT = 2
-#: Shares do not see one another's steps. Beyond this many, that costs over half as many sweeps
-#: again as one thread takes.
-_MOST_SHARES = 4
 
 
 class CoordinateSweeper:
@@ -31,8 +28,6 @@ class CoordinateSweeper:
         self.lines, self.quadratic = lines, quadratic
         self.schedule = Schedule(lines, run_length)
         self.kernel = sparse_sweep if lines.sparse else dense_sweep
-        workers = lines.space.workers(lines.work // _DISCOUNT)
-        self.sharers = min(lines.private_workers, workers, _MOST_SHARES)
         scale, columns = quadratic.row_scale, quadratic.column_scale
         self.unscale = None if scale is None else lines.space.ratio(np.ones(1), scale)
         self.weights = None if scale is None else scale**2
@@ -57,10 +52,49 @@ class CoordinateSweeper:
         lower: Array | None,
     ) -> Move:
         """Sweep, keeping the move above `lower`. The slope is then unknown, and shares unsafe."""
-        lines, k = self.lines, offset.shape[1]
-        parts = tiles(k, lines.workers if k >= lines.workers else min(k, lines.workers // 2 or 1))
+        workers, k = self.lines.workers, offset.shape[1]
+        parts = tiles(k, workers if k >= workers else min(k, workers // 2 or 1))
         alone = len(parts) == 1 and lower is None
-        shares, passes = self.schedule.shares(rng, self.sharers if alone else 1)
+        shares, passes = self.schedule.shares(rng, self.lines.sharers if alone else 1)
+        if len(shares) > 2:
+            move = self._in_rounds(parts, shares, offset, residual, alphas)
+        else:
+            move = self._round(parts, shares, offset, residual, alphas, lower)
+        self.schedule.observe(self.system[1], float(alphas.min()), np.asarray(move.delta))
+        return move._replace(passes=passes)
+
+    def _in_rounds(
+        self, parts: list[Tile], shares: list[Host], offset: Array, residual: Array, alphas: Host
+    ) -> Move:
+        space, L, signs = self.lines.space, self.quadratic.low_rank, self.quadratic.signs[:, None]
+
+        def curvature(delta: Array, image: Array) -> Array:
+            low = space.weigh(L, delta)
+            squares = space.dot(image, image) + alphas * space.dot(delta, delta)
+            return squares - space.dot(signs * low, low)
+
+        total, last_descent, decrease, r = 0.0 * offset, 0.0 * offset, 0.0 * alphas, 1.0 * residual
+        count = min(ROUNDS_A_SHARE * len(shares), *map(len, shares))
+        for pieces in zip(*(np.array_split(share, count) for share in shares), strict=True):
+            delta, image, slope, seen, _ = self._round(parts, pieces, offset, r, alphas, None)
+            length = space.ratio(slope, curvature(delta, image))
+            delta, r = length * delta, space.subtract(r, [image], length[None, :])
+            offset = space.remove(offset - alphas * delta, L, -signs * space.weigh(L, delta))
+            total, decrease = total + delta, decrease + length * slope
+            last_descent = np.where(seen == 0, last_descent, seen)
+        image = residual - r
+        return Move(total, image, 0.5 * (decrease + curvature(total, image)), last_descent)
+
+    def _round(
+        self,
+        parts: list[Tile],
+        shares: Sequence[Host],
+        offset: Array,
+        residual: Array,
+        alphas: Host,
+        lower: Array | None,
+    ) -> Move:
+        """Return the sum of the shares' moves."""
         start = scaled(self.quadratic.row_scale, residual)
 
         def task(tile: Tile) -> list[Host]:
@@ -68,19 +102,23 @@ class CoordinateSweeper:
             arrays = (tile.pack(array) for array in (offset, start, alphas[None, :]))
             return [tile.unpack(array) for array in self._tile(tile, shares, floor, *arrays)]
 
-        delta, image, slope, last_descent = map(
-            join, zip(*threads.run(task, parts, lines.workers), strict=True)
-        )
-        self.schedule.observe(self.system[1], float(alphas.min()), delta)
-        return Move(delta, scaled(self.unscale, image), slope[0], last_descent, passes)
+        moves = threads.run(task, parts, self.lines.workers)
+        delta, image, slope, last_descent = map(join, zip(*moves, strict=True))
+        return Move(delta, scaled(self.unscale, image), slope[0], last_descent)
 
     def _tile(
-        self, tile: Tile, shares: list[Host], lower: Host, offset: Host, start: Host, alpha: Host
+        self,
+        tile: Tile,
+        shares: Sequence[Host],
+        lower: Host,
+        offset: Host,
+        start: Host,
+        alpha: Host,
     ) -> list[Host]:
         """Sweep one tile of targets, and return the parts of its move."""
         space, quadratic, like = self.lines.space, self.quadratic, tile.like
         unscale = NOTHING if self.unscale is None else np.asarray(self.unscale)
-        delta, last_descent = tile.zeros(len(offset)), np.empty_like(offset)
+        delta, last_descent = tile.zeros(len(offset)), np.zeros_like(offset)
 
         def share(order: Host) -> tuple[Host, Array]:
             """Return a private sweep's image, and its decrease plus that image's curvature."""

@@ -161,6 +161,12 @@ class LazySteps(Protocol):
 
 
 @runtime_checkable
+class SharedSweeps(Protocol):
+    def sharers(self) -> int:
+        """Return how many threads would step at once in a sweep of single coordinates."""
+
+
+@runtime_checkable
 class FusedSweeps(Protocol):
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         """Return a sweep: one step on each block of a fixed partition, in shuffled order."""
