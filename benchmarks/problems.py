@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rcgls_gpu.cli._files import read_problem
+from rcgls_gpu.cli._data import Source, load
 from rcgls_gpu.datasets import make_text_problem
 
 
@@ -32,7 +32,8 @@ def data_file(name: str) -> Path | None:
 
 def read(path: Path | str | None) -> tuple[Any, Any]:
     """Return a file's problem in float64, a sparse A as CSR."""
-    A, b = read_problem(str(path))
+    data = load(Source(str(path)))
+    A, b = data.A, data.b
     A = sparse.csr_matrix(A, dtype=float) if sparse.issparse(A) else np.asarray(A, float)
     if sparse.issparse(A) and A.nnz < 2**31:  # LIBLINEAR takes nothing else.
         A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)

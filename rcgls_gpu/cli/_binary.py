@@ -57,13 +57,16 @@ def read_npz(path: Path, wanted: str) -> dict[str, Any]:
 
 
 def read_mat(path: Path, hdf5: bool) -> dict[str, Any]:
-    """Read the variables `A` and `b`, or the only variable."""
+    """Read the variables `A` and `b`, SuiteSparse's `Problem`, or the only variable."""
     if hdf5:
         return _read_hdf5(path)
     from scipy.io import loadmat, whosmat
 
     listed = {name: (shape, kind) for name, shape, kind in whosmat(path)}
     names = _choose(list(listed))
+    if names == ["Problem"]:
+        problem = loadmat(path, variable_names=names)["Problem"]
+        return {name: problem[name].item() for name in ("A", "b") if name in problem.dtype.names}
     for name in names:
         shape, kind = listed[name]
         if kind in ("struct", "cell", "char", "object", "function", "opaque"):
@@ -74,7 +77,8 @@ def read_mat(path: Path, hdf5: bool) -> dict[str, Any]:
 
 
 def _choose(names: list[str]) -> list[str]:
-    return [name for name in names if name in ("A", "b")] or names
+    named = [name for name in names if name in ("A", "b")]
+    return named or (["Problem"] if "Problem" in names else names)
 
 
 def _read_hdf5(path: Path) -> dict[str, Any]:
@@ -99,15 +103,14 @@ def _read_hdf5(path: Path) -> dict[str, Any]:
             raise ValueError(f"its variable {node.name} is not numeric; save plain matrices")
         if node.external or node.is_virtual or node.attrs.get("MATLAB_empty"):
             raise ValueError(f"its variable {node.name} is empty or stored in another file")
-        if node.dtype.names:
-            raise ValueError(f"its variable {node.name} is complex; only real problems are solved")
         _limits.check_bytes(8.0 * math.prod(node.shape), node.name)
-        return node[()]
+        return node["real"] + 1j * node["imag"] if node.dtype.names else node[()]
 
     arrays = {}
     with h5py.File(path, "r") as file:
-        for name in _choose([name for name in file if not name.startswith("#")]):
-            node = member(file, name)
+        group = member(file, "Problem") if _choose(list(file)) == ["Problem"] else file
+        for name in _choose([name for name in group if not name.startswith("#")]):
+            node = member(group, name)
             if "MATLAB_sparse" not in node.attrs:
                 arrays[name] = load(node).T
                 continue

@@ -16,13 +16,31 @@ import scipy.io
 from scipy import sparse
 
 from rcgls_gpu.cli import _binary, _main
-from rcgls_gpu.cli._files import read_problem
+from rcgls_gpu.cli._data import Source
+from rcgls_gpu.cli._data import load as load_data
 
 from ..helpers import lapack, load
 
 TEXT = "1 1:0.5 3:2\n-1 2:1.5\n2.5 1:-1 2:1e-1 3:4\n0\n"
 A, b = np.array([[0.5, 0, 2], [0, 1.5, 0], [-1, 0.1, 4], [0, 0, 0]]), np.array([1, -1, 2.5, 0])
 MARKET = "%%MatrixMarket matrix coordinate real general\n"
+HARWELL_BOEING = """\
+A rectangular matrix with a right-hand side, in fields that touch               KEY
+             5             1             1             2             1
+RRA                        4             3             6             0
+(16I1)          (16I1)          (1P,3D10.3)         (4E9.2)
+F                          1             0
+1357
+132313
+ 5.000D-01-1.000D 00 1.500D+00
+ 1.000-001 2.000D+00 4.000D+00
+ 1.00E+00-1.00E+00 2.50E+00 0.00E+00
+"""
+
+
+def read_problem(file, target=None):
+    data = load_data(Source(file, target))
+    return data.A, data.b
 
 
 def saved(write, *arguments, **keywords):
@@ -31,10 +49,11 @@ def saved(write, *arguments, **keywords):
     return buffer.getvalue()
 
 
-def matlab_73(matrix):
+def matlab_73(matrix, group=""):
     """Return a file laid out as MATLAB's -v7.3 does."""
     buffer = io.BytesIO()
-    with h5py.File(buffer, "w", userblock_size=512) as file:
+    with h5py.File(buffer, "w", userblock_size=512) as whole:
+        file = whole.create_group(group) if group else whole
         file["b"] = b[None, :]
         if sparse.issparse(matrix):
             file.create_group("A").attrs["MATLAB_sparse"] = np.uint64(matrix.shape[0])
@@ -43,6 +62,12 @@ def matlab_73(matrix):
         else:
             file["A"] = matrix.T
     return b"MATLAB 7.3 MAT-file".ljust(512) + buffer.getvalue()[512:]
+
+
+def written_by_scipy():
+    text = io.StringIO()
+    scipy.io.hb_write(text, sparse.csc_array(A))
+    return text.getvalue()
 
 
 def sparse_npz(**changes):
@@ -85,6 +110,13 @@ GOOD = {
     "v5.mat": saved(scipy.io.savemat, {"A": sparse.csc_array(A), "b": b, "note": "text"}),
     "dense73.mat": matlab_73(A),
     "sparse73.mat": matlab_73(sparse.csc_array(A)),
+    "suitesparse.mat": saved(
+        scipy.io.savemat, {"Problem": {"name": "HB/a", "A": sparse.csc_array(A), "b": b[:, None]}}
+    ),
+    "suitesparse73.mat": matlab_73(sparse.csc_array(A), "Problem/"),
+    "least_squares.hb": HARWELL_BOEING,
+    "apart.hb": written_by_scipy(),
+    "apart_one_percent.mtx": saved(scipy.io.mmwrite, A)[1:],
     "apart.npy": saved(np.save, A),
     "apart.mtx": saved(scipy.io.mmwrite, sparse.coo_array(A))
     .decode()
@@ -99,15 +131,10 @@ def test_each_reads_like_the_clean_file(run, name):
     flags = ["--target", "b.npy"] * name.startswith("apart")
     assert run(name, GOOD[name], "--fit-intercept", "--alpha", "2", *flags) == (0, "")
     with np.load("x.npz", allow_pickle=False) as result:
-        assert set(result) == {
-            "format_version",
-            "x",
-            "intercept",
-            "alpha",
-            "converged",
-            "error_bound",
-        }
-        assert (result["format_version"], result["alpha"], result["converged"]) == (1, 2, True)
+        further = set(result) - {"format_version", "x", "intercept", "alpha", "converged"}
+        assert further == {"error_bound", *["index_base"] * (name == "zero_based")}
+        assert result["format_version"] == len(further)
+        assert (result["alpha"], result["converged"]) == (2, True)
         x, intercept = lapack(A, b, 2, True)
         np.testing.assert_allclose([*result["x"], result["intercept"]], [*x, intercept])
 
@@ -119,7 +146,7 @@ HUGE = saved(
 BAD = [
     ("empty", "", "no data"),
     ("label", TEXT + "cat 1:2\n", "line 5: 'cat' is not a label"),
-    ("csv", "1,2,3\n", "line 1"),
+    ("csv", "a,b\n1,2\n", "--target-column"),
     ("comma", "1 1:0,5\n", "line 1: '1:0,5'"),
     ("cut", TEXT + "1 2:", "line 5: '2:'"),
     ("nan", "\n1 1:nan\n", "line 2"),
@@ -127,7 +154,7 @@ BAD = [
     ("negative", "1 -1:2\n", "line 1"),
     ("twice", "1 1:1\n\n1 2:1 1:3 2:5\n", "line 3: index 2 appears twice"),
     ("wide", "1 99999999999999:1\n", "line 1: .* memory"),
-    ("noise", bytes(range(256)), "line 1"),
+    ("noise", bytes(range(256)), "no data|line"),
     ("cut.gz", GOOD["a.gz"][:-9], "truncated"),
     ("cut.xz", GOOD["a.xz"][:-9], "truncated"),
     ("cut.npz", GOOD["dense.npz"][:-30], "truncated"),
@@ -146,7 +173,9 @@ BAD = [
     ("huge.mtx", MARKET + "99999999999999 3 1\n1 1 1\n", "memory"),
     ("comma.mtx", MARKET + "% note\n4 3 1\n1 1 1,5\n", "line 4"),
     ("range.mtx", MARKET + "% note\n4 3 1\n\n5 1 1\n", "line 5: Row index"),
-    ("complex.mtx", MARKET.replace("real", "complex") + "4 3 1\n1 1 1 1\n", "complex"),
+    ("complex.mtx", MARKET.replace("real", "complex") + "4 3 1\n1 1 1\n", "line 3"),
+    ("unlabelled", TEXT + "2:1\n", "line 5: it has no label"),
+    ("cut.hb", GOOD["least_squares.hb"][:-40], "truncated|line"),
 ]
 
 
@@ -168,6 +197,31 @@ def test_symmetric_and_pattern_matrix_market(tmp_path):
         (tmp_path / "A").write_text(f"%%MatrixMarket matrix {kind}\n{body}")
         found, target = read_problem(tmp_path / "A", tmp_path / "b.txt")
         assert sparse.coo_array(found).toarray().tolist() == expected and target.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "body", ["array real general\n4\n1\n-1\n2.5\n0", "coordinate real\n4 3\n1 1\n3 2.5\n2 -1"]
+)
+def test_matrix_market_vectors(run, tmp_path, body):
+    (tmp_path / "b.mtx").write_text(f"%%MatrixMarket vector {body}")
+    assert run("A.npy", GOOD["apart.npy"], "--target", "b.mtx") == (0, "")
+    np.testing.assert_allclose(np.load("x.npz")["x"], lapack(A, b, 1)[0])
+
+
+def test_complex_files(run):
+    assert run("A.mtx", saved(scipy.io.mmwrite, 1j * A), "--target", "b.npy") == (0, "")
+    np.testing.assert_allclose(np.load("x.npz")["x"], -1j * lapack(A, b, 1)[0])
+
+
+def test_out_writes_what_its_extension_says(run, tmp_path):
+    x, intercept = lapack(A, b, 1, True)
+    for name, separator in (("x.csv", ","), ("x.TSV", "\t")):
+        assert run("a", TEXT, "--fit-intercept", "--out", name) == (0, "")
+        found = np.loadtxt(name, delimiter=separator, skiprows=1, usecols=1)
+        np.testing.assert_allclose(found, [*x, intercept])
+    for name in ("x.json", "x.npy", "x.mat", "x.csv.gz"):
+        assert run("a", TEXT, "--out", name)[0] == 2 and not (tmp_path / name).exists()
+    assert run("a", TEXT, "--out", "answer")[0] == 0 and "x" in np.load("answer")
 
 
 def test_libsvm_flags(run):

@@ -67,21 +67,22 @@ class CoordinateSweeper:
         self, parts: list[Tile], shares: list[Host], offset: Array, residual: Array, alphas: Host
     ) -> Move:
         space, L, signs = self.lines.space, self.quadratic.low_rank, self.quadratic.signs[:, None]
+        alpha = space.asarray(alphas)
 
         def curvature(delta: Array, image: Array) -> Array:
             low = space.weigh(L, delta)
-            squares = space.dot(image, image) + alphas * space.dot(delta, delta)
+            squares = space.dot(image, image) + alpha * space.dot(delta, delta)
             return squares - space.dot(signs * low, low)
 
-        total, last_descent, decrease, r = 0.0 * offset, 0.0 * offset, 0.0 * alphas, 1.0 * residual
+        total, last_descent, decrease, r = 0.0 * offset, 0.0 * offset, 0.0 * alpha, 1.0 * residual
         count = min(ROUNDS_A_SHARE * len(shares), *map(len, shares))
         for pieces in zip(*(np.array_split(share, count) for share in shares), strict=True):
             delta, image, slope, seen, _ = self._round(parts, pieces, offset, r, alphas, None)
             length = space.ratio(slope, curvature(delta, image))
             delta, r = length * delta, space.subtract(r, [image], length[None, :])
-            offset = space.remove(offset - alphas * delta, L, -signs * space.weigh(L, delta))
+            offset = space.remove(offset - alpha * delta, L, -signs * space.weigh(L, delta))
             total, decrease = total + delta, decrease + length * slope
-            last_descent = np.where(seen == 0, last_descent, seen)
+            last_descent = space.xp.where(seen == 0, last_descent, seen)
         image = residual - r
         return Move(total, image, 0.5 * (decrease + curvature(total, image)), last_descent)
 
