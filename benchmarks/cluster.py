@@ -16,7 +16,7 @@ from rcgls_backends.dask.cluster import Cluster
 from rcgls_gpu import ConvergenceWarning, Result, ridge
 
 from . import problems
-from .paper import answer
+from .problems import answer
 from .report import table, timed
 
 #: CGLS needs many hundreds on dense images, so it is cut off here and marked with >.

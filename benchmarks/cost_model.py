@@ -19,7 +19,7 @@ from rcgls_gpu import ridge
 from tests.hostcupy import stats
 
 from . import gpu, peers, problems
-from .paper import answer
+from .problems import answer
 from .report import table
 
 #: The host's seconds for a call and for a wait, and the least that a kernel takes.

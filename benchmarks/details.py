@@ -16,6 +16,7 @@ from unittest import mock
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from rcgls_backends.cpu import threads
 from rcgls_backends.cpu.lines import Lines
@@ -24,8 +25,8 @@ from rcgls_backends.interface.steps import Quadratic
 from rcgls_gpu import ConvergenceWarning, ridge
 from rcgls_gpu.datasets import make_text_problem
 
-from . import problems
-from .paper import answer, steps_to
+from . import peers, problems, variants
+from .problems import answer
 from .report import peak_bytes, race, stored_bytes, table
 
 solve = partial(ridge, tol=1e-5, rng=0)
@@ -148,17 +149,25 @@ def sparse_steps() -> str:
     return table(["d", "`rcgls-sparse`, µs", "`rcgls`, µs"], rows)
 
 
+def _lsqr_iterations(A: Any, b: Any, alpha: float) -> int:
+    truth = answer(A, b, alpha)
+    return peers.least_iterations(
+        lambda count: lsqr(A, b, alpha**0.5, 0, 0, 0, count)[0],
+        lambda x: np.linalg.norm(x - truth) / np.linalg.norm(truth) / 1e-5,
+        60,
+    )[0]
+
+
 def blocks() -> str:
     """Epochs of `sweep`, set-up included, against q. They are the same on any hardware."""
     rows = []
-    for case in problems.suite()[:2]:
+    for case in [*problems.suite()[:2], *variants.held_out()]:
         A, b = case.load()
         for alpha in (1, 0.05):
-            runs = [solve(A, b, alpha, method="sweep", block_size=q) for q in (512, 1024, 4096)]
-            truth = answer(A, b, alpha)
-            steps = steps_to(1e-10, A, b, alpha, truth, method="cgls", side="primal")
-            rows.append([case.name, alpha, *(f"{r.epochs:.0f}" for r in runs), f"{steps:.0f}"])
-    return table(["problem", "alpha", "q = 512", "q = 1,024", "q = 4,096", "CGLS"], rows)
+            runs = [solve(A, b, alpha, block_size=q).epochs for q in (512, 4096)]
+            count = _lsqr_iterations(A, b, alpha)
+            rows.append([case.name, alpha, *map(round, runs), count, f"{runs[0] / count:.2f}"])
+    return table(["problem", "alpha", "q = 512", "q = 4,096", "LSQR", "q = 512 over LSQR"], rows)
 
 
 def small() -> str:

@@ -21,7 +21,7 @@ from rcgls_gpu import ridge
 from rcgls_gpu.cli._doctor import describe_device, doctor
 
 from . import peers, problems
-from .paper import answer
+from .problems import answer
 from .report import race, table, timed
 
 TOL = 1e-4

@@ -15,7 +15,7 @@ from sklearn.linear_model import Ridge
 from rcgls_gpu import ridge
 
 from . import peers, problems
-from .paper import answer
+from .problems import answer
 from .report import race, table
 
 TOL = 1e-4

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
+from scipy.sparse.linalg import lsqr
 
 from rcgls_gpu.cli._data import Source, load
 from rcgls_gpu.datasets import make_text_problem
@@ -22,6 +23,16 @@ class Case(NamedTuple):
     name: str
     group: str
     load: Callable[[], tuple[Any, Any]]
+
+
+def answer(A: Any, b: Any, alpha: float) -> Any:
+    """Return x* from LAPACK or, for a large sparse A, from LSQR run to its limit."""
+    if min(A.shape) > 6000:
+        return lsqr(A, b, damp=alpha**0.5, atol=1e-14, btol=1e-14, iter_lim=20_000)[0]
+    tall = A.shape[0] >= A.shape[1]
+    gram = A.T @ A if tall else A @ A.T
+    gram = (gram.toarray() if sparse.issparse(gram) else gram) + alpha * np.eye(gram.shape[0])
+    return linalg.solve(gram, A.T @ b) if tall else A.T @ linalg.solve(gram, b)
 
 
 def data_file(name: str) -> Path | None:

@@ -14,7 +14,7 @@ import numpy as np
 from rcgls_gpu import ridge
 
 from . import peers, problems, variants
-from .paper import answer
+from .problems import answer
 from .report import peak_bytes, race, stored_bytes, table, timed
 
 TOL = 1e-5

@@ -30,7 +30,7 @@ def _axes(ax: Any) -> Any:
 def convergence(
     results: Result | Sequence[Result] | Mapping[str, Result], *, x: str = "epoch", ax: Any = None
 ) -> Any:
-    """Draw the estimated error of one or more solves as they ran.
+    """Draw the estimated error of one or more solves as they ran, and their `tol`.
 
     Parameters
     ----------
@@ -61,6 +61,9 @@ def convergence(
     for label, result in curves:
         places = [getattr(record, x) for record in result.history]
         ax.plot(places, [record.error for record in result.history], ".-", label=label)
+    for tol in sorted({result.tol for _, result in curves if result.tol > 0}):
+        span = [0, ax.dataLim.x1]
+        ax.hlines(tol, *span, colors="black", linestyles=":", label=f"tol = {tol:g}")
     ax.set(yscale="log", xlabel=_AXES[x], ylabel="relative error of x (estimated bound)")
     ax.legend()
     return ax
@@ -139,7 +142,8 @@ def validation_curve(estimator: Any, *, ax: Any = None) -> Any:
     ax, alphas = _axes(ax), np.ravel(estimator.alphas)
     order = np.argsort(alphas)
     ax.plot(alphas[order], estimator.cv_scores_[order], ".-")
-    ax.plot(estimator.alpha_, estimator.best_score_, "k*", markersize=12, label="chosen")
+    size = 12 if np.size(estimator.alpha_) < 20 else 3
+    ax.plot(estimator.alpha_, estimator.best_score_, "k*", markersize=size, label="chosen")
     usual = "accuracy" if hasattr(estimator, "classes_") else "R²"
     score = estimator.scoring or ("negative squared error" if estimator.cv is None else usual)
     name = score if isinstance(score, str) else "score"

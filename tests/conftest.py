@@ -24,6 +24,7 @@ BACKENDS = [
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="run CuPy on a real device, or fail")
+    parser.addoption("--backends", default=",".join(BACKENDS), help="those of the xp fixture")
 
 
 def pytest_configure(config):
@@ -37,7 +38,8 @@ def pytest_configure(config):
 def pytest_generate_tests(metafunc):
     if "xp" in metafunc.fixturenames:
         marks = {name: [pytest.mark.gpu] * name.startswith("cupy") for name in BACKENDS}
-        backends = [pytest.param(name, marks=marks[name]) for name in BACKENDS]
+        chosen = metafunc.config.getoption("--backends").split(",")
+        backends = [pytest.param(name, marks=marks[name]) for name in chosen]
         metafunc.parametrize("xp", backends, indirect=True)
 
 

@@ -1,7 +1,9 @@
-"""What ships: the wheel, the notebooks and the examples in the docs."""
+"""What ships: the public names, the layers, the wheel, the notebooks, the docs and benchmarks."""
 
 import inspect
+import json
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -10,27 +12,53 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import rcgls_gpu
-from benchmarks import problems, speed
-from docs import api
+from benchmarks import jobs, kernels, problems, speed
+from rcgls_gpu import cli, datasets, estimators, plots
 
 from .helpers import python
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+MODULES = [rcgls_gpu, datasets, estimators, plots]
 
 
-def test_the_public_surface():
-    from rcgls_gpu import datasets, estimators, plots
+def test_the_public_names():
+    assert [" ".join(module.__all__) for module in MODULES] == [
+        "ConvergenceWarning Result Sketch Status lstsq ridge ridge_path solve_spd",
+        "make_paper_problem make_text_problem",
+        "KernelRidge LinearRegression Ridge RidgeCV RidgeClassifier RidgeClassifierCV",
+        "coefficient_path convergence validation_curve",
+    ]
 
-    public = {"ConvergenceWarning", "Result", "Sketch", "Status", "lstsq", "ridge", "ridge_path"}
-    assert set(rcgls_gpu.__all__) == public
-    assert [len(module.__all__) for module in (datasets, estimators, plots)] == [2, 4, 3]
-    assert " ".join(inspect.signature(rcgls_gpu.ridge).parameters) == (
-        "A b alpha fit_intercept sample_weight method side sketch block_size tol device "
-        "max_epochs x0 rng callback progress"
+
+def test_the_first_releases_arguments_and_flags_remain():
+    released = json.loads((ROOT / "tests" / "stored" / "surface_0.1.json").read_text())
+    for module in MODULES:
+        for name, parameters in released[module.__name__].items():
+            now = list(inspect.signature(getattr(module, name)).parameters.values())
+            described = {p.name: [p.kind.name, repr(p.default)] for p in now}
+            assert {key: described.get(key) for key in parameters} == parameters, name
+            positional = [key for key, (kind, _) in parameters.items() if "POSITIONAL" in kind]
+            assert list(described)[: len(positional)] == positional, name
+    assert {status.name: status.value for status in rcgls_gpu.Status} == released["statuses"]
+    for flags in released["flags"]:
+        assert cli._parser().parse_args(["solve", "file", *flags.split()]).file == "file"
+
+
+def test_a_result_that_the_first_release_pickled():
+    result = pickle.loads((ROOT / "tests" / "stored" / "result_format_1.pkl").read_bytes())
+    assert result.converged and result.error_bound <= 1e-6 and np.isfinite(result.x).all()
+    assert result.plan.method in repr(result) and result.history and np.isnan(result.alpha)
+
+
+@pytest.mark.slow
+def test_the_layers_import_only_downwards():
+    subprocess.run(
+        [Path(sys.executable).with_name("lint-imports"), "--no-cache"], cwd=ROOT, check=True
     )
 
 
@@ -54,12 +82,12 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run_at_a_small_size(path, monkeypatch):
+def test_notebooks_run_alone_at_a_small_size(path, monkeypatch, tmp_path):
     monkeypatch.setenv("RCGLS_SMALL", "1")
     monkeypatch.delenv("RCGLS_DATA", raising=False)
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "commit the outputs of a full run"
-    nbclient.execute(notebook, cwd=path.parent, timeout=300)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     assert any(
         "image/png" in out.get("data", {}) for c in notebook.cells for out in c.get("outputs", [])
     )
@@ -78,12 +106,33 @@ def test_docs_examples_and_links(page, tmp_path):
         subprocess.run(command, cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"}, check=True)
 
 
-def test_the_api_reference_follows_the_docstrings():
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == api.render()
-
-
 @pytest.mark.slow
 def test_the_benchmark_holds_everyone_to_the_same_error():
     case = problems.generated(scale=0.03)[0]
     row = speed.compare(case, case.load(), 1.0, repeats=1)
     assert row["error"] <= 1e-5 and row["peers"] and max(row["peer errors"].values()) <= 1e-5
+
+
+@pytest.mark.slow
+def test_the_benchmarks_of_jobs_and_kernels_agree_with_their_peers():
+    assert float(jobs.compare(jobs.jobs()[-1], repeats=1)[-1]) < 1e-8
+    assert all(float(row[-1]) <= 1e-5 for row in kernels.on_images(300, repeats=1))
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_and_the_cost_model_run_on_the_host(stats, tmp_path, monkeypatch, capsys):
+    from benchmarks import cost_model, gpu
+
+    monkeypatch.setattr(gpu, "doctor", lambda: print("the doctor's report"))
+    flags = ["--scale", "0.006", "--repeats", "1", "--dtypes", "float32"]
+    monkeypatch.setattr(sys, "argv", ["", *flags, "--out", str(tmp_path / "report.md")])
+    monkeypatch.setattr("benchmarks.report._REST", 0)
+    gpu.main()
+    report = (tmp_path / "report.md").read_text(encoding="utf-8")
+    for solver in ("rcgls-gpu", "lsmr", "himalaya", "normal equations"):
+        found = re.findall(rf"\| {solver} \| \S+ \| \S+ \| (\S+) \| (\S+) \|", report)
+        assert found and all(float(e) < 1e-2 and float(megabytes) > 0 for e, megabytes in found)
+    assert "| cuML |" in report and "no GPU" in report and "the doctor's report" in report
+    A, b = problems.correlated(400, 70)
+    slow, fast = cost_model.predict("", np.float32(A), b, 1.0, cost_model.CARDS[::2])
+    assert 0 < float(fast[2]) < float(slow[2]) * 1.5

@@ -123,7 +123,7 @@ def _shortfall(result: Result, options: Options) -> str:
     remedies = {
         Status.PRECISION_LIMIT: "Rounding errors allow no better: raise tol or alpha"
         + (", or convert A to float64" if single else ", or rescale A's rows and columns"),
-        Status.NOT_MINIMUM_NORM: "x fits the data, but a shorter x may too: raise alpha",
+        Status.NOT_MINIMUM_NORM: "x fits the data but may not be the shortest: raise alpha",
         Status.MAX_EPOCHS: "Raise max_epochs, tol or alpha",
         Status.STOPPED: "The callback stopped the solve: let it run on, or raise tol",
     }

@@ -22,6 +22,7 @@ def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
 
 def demo() -> int:
     """Print both solvers' times and true errors, and return the exit status."""
+    print("Generating a problem...", flush=True)
     A, b = make_text_problem(60_000, 20_000, words=60, rng=0)
     print(f"Ridge on generated TF-IDF text: {A.shape[0]:,} x {A.shape[1]:,}, {A.nnz:,} nonzeros,")
     print(f"alpha {_ALPHA}, to a relative error of {_TOL:g}.\n", flush=True)
@@ -42,6 +43,7 @@ def demo() -> int:
         theirs, their_time = _timed(lambda tol=setting: peer(tol))  # type: ignore[misc]
         if error(theirs[0]) <= _TOL:
             break
+    print("Solving with rcgls-gpu. The first run compiles its kernels, once...", flush=True)
     first = _timed(ours)[1]
     result, our_time = _timed(ours)
     print(f"\n{'solver':<12}{'seconds':>9}{'epochs':>8}{'true error':>12}")

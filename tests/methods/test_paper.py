@@ -7,7 +7,6 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from benchmarks.paper import steps_to
 from rcgls_gpu import Sketch, ridge
 from rcgls_gpu.datasets import make_paper_problem
 
@@ -116,10 +115,14 @@ def test_the_mean_error_obeys_the_theorem(kernels):
 )
 def test_step_counts_match_an_independent_implementation(q, epochs):
     A, b = make_paper_problem(1024, 128, rng=0)
+    truth = lapack(A, b, 0.005)[0]
+
+    def is_close(state):
+        return bool(error(state.x, truth) < 1e-5)
+
     for method, expected in zip(("rcgls", "grcd"), epochs, strict=True):
-        steps = steps_to(
-            1e-10, A, b, 0.005, lapack(A, b, 0.005)[0], method=method, block_size=q, rng=0
-        )
+        options = {"method": method, "block_size": q, "callback": is_close, "max_epochs": 5000}
+        steps = quietly(A, b, 0.005, tol=0, **options).iterations
         assert steps * q / 128 == pytest.approx(expected, rel=0.25)
 
 
