@@ -52,7 +52,7 @@ def main() -> None:
         for case in (cases[1], next(case for case in cases if case.group == "dense")):
             A, b = case.load()
             x, most = answer(A, b, 1.0), _MOST_EPOCHS[case.group]
-            for count in (1, 2, 8, 64):
+            for count in (2, 16):
                 X = partitioned(A, count).persist()
                 wait(X)
                 ridge(X, b, max_epochs=1)  # The workers load their kernels.

@@ -31,7 +31,7 @@ def test_every_order_is_equally_likely():
 def test_shares_are_even_and_have_no_line_in_common(kernels, run_length, threads):
     A, _ = datasets.make_text_problem(500, 300, words=30, rng=0)
     plan = schedule.Schedule(as_matrix(sparse.csr_array(A)).stores[0], run_length)
-    plan.observe(np.isin(np.arange(500), [3, 400]) + 1e-3)
+    plan.observe(np.ones(500), 0.0, np.isin(np.arange(500), [3, 400])[:, None] + 0.03)
     shares, passes = plan.shares(np.random.default_rng(0), threads)
     visits = np.bincount(np.concatenate(shares), minlength=500)
     assert visits.min() == 1 and np.flatnonzero(visits > 1).tolist() == [3, 400]
@@ -50,7 +50,7 @@ def test_a_move_with_revisits_has_its_true_image_and_slope(kernels, convert, k):
     diagonal = np.sum(N**2, axis=0) - low_rank**2 @ signs
     quadratic = Quadratic(rows, columns, low_rank, signs, diagonal)
     sweeper = as_matrix(convert(A)).sweeper(quadratic, 1, 0)
-    sweeper.schedule.observe(1.0 * (np.arange(201) == 5))
+    sweeper.schedule.observe(np.ones(201), 0.0, 1.0 * (np.arange(201) == 5)[:, None])
     offset, residual = rng.standard_normal((201, k)), rng.standard_normal((90, k))
     move = sweeper(offset, residual, np.full(k, 3.0), rng)
     assert move.passes > 1
@@ -101,7 +101,8 @@ def test_deflation_vectors_that_hold_whole_columns(kernels, side):
         assert_solves(result, lapack(A, b, alpha)[0])
 
 
-def test_a_flat_spectrum_is_not_deflated(kernels):
+def test_a_flat_spectrum_is_not_deflated(kernels, monkeypatch):
+    monkeypatch.setattr("rcgls_backends.cpu.threads.thread_limit", lambda: 2)
     A, first = np.random.default_rng(0).standard_normal((450, 2000)), []
     ridge(A, A[:, 0], method="sweep", rng=0, callback=lambda state: first.append(state.epoch))
     assert first[0] < 1.7  # The norms, a sample of the columns, and one sweep.

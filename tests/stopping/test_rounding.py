@@ -146,8 +146,8 @@ def test_bfloat16_in_pytorch():
 
 
 def test_a_mixed_frame_never_becomes_objects():
-    A, b = problem(50_000, 4)
+    A, b = problem(20_000, 20)
     frame = pd.DataFrame(A).assign(flag=A[:, 0] > 0).rename(columns=str)
     assert_solves(ridge(frame, b), lapack(frame.to_numpy(float), b, 1.0)[0])
     assert peak_bytes(lambda: quietly(frame, b)) < 3 * A.nbytes
-    assert peak_bytes(lambda: Ridge().fit(frame, b)) < 5 * A.nbytes
+    assert peak_bytes(lambda: Ridge().fit(frame, b)) < 4 * A.nbytes
