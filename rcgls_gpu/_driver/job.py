@@ -59,11 +59,7 @@ class Job:
         return in_space(self.packing.unknowns(x0), self.space)
 
     def run(
-        self,
-        model: Model,
-        answers: list[Answer],
-        x0: Array | None,
-        progress: Progress,
+        self, model: Model, answers: list[Answer], x0: Array | None, progress: Progress
     ) -> None:
         """Complete the answers. Rows that the model has added get targets of zero."""
         operand, packing, flat = self.operand, self.packing, self.flat

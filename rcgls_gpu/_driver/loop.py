@@ -59,11 +59,9 @@ class Run:
         #: For each target, what the checks have shown.
         count = len(self.targets)
         self.calibration = np.full(count, self.method.estimate_scale)
-        self.floor, self.stalls, self.best = (
-            np.zeros(count),
-            np.zeros(count),
-            np.full(count, np.inf),
-        )
+        self.floor = np.zeros(count)
+        self.stalls = np.zeros(count)
+        self.best = np.full(count, np.inf)
         self._start, self._due = self.monitor.spent, _FIRST_CHECK
         #: The epochs so far, and the logarithm of the worst relative error, after each.
         self._trail: list[Host] = []
@@ -143,11 +141,8 @@ class Run:
         """Evaluate the iterate. Return it, its errors and where they are proven."""
         method, criterion, problem = self.method, self.criterion, self.method.problem
         # On the dual side x ignores z's null part, which most methods would only restore.
-        z = (
-            criterion.project(problem, method.z)
-            if method.refines or not problem.is_dual
-            else method.z
-        )
+        projects = method.refines or not problem.is_dual
+        z = criterion.project(problem, method.z) if projects else method.z
         point = problem.evaluate(z, method.keeps_residual and not self._corrects(), self.accurate)
         errors = criterion.errors(problem, point)
         proven = np.full(len(self.targets), criterion.proven)

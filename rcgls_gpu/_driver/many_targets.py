@@ -126,20 +126,16 @@ class ManyTargets:
         """
         space, design, primal = self.space, self.design, self.design.sides["primal"]
         height = max(64, min(self.room // max(len(columns), primal.size), primal.rows // 4))
-        sums, squares = (
-            space.zeros(functionals.shape[1], len(columns)),
-            space.zeros(1, len(columns)),
-        )
+        sums = space.zeros(functionals.shape[1], len(columns))
+        squares = space.zeros(1, len(columns))
         parts: list[Array] = []
         shift = self._rough_means(columns)
         for span in spans(primal.rows, height):
             block = self.targets.block(span, columns, self.dtype)
-            exact = self.targets.array.dtype == block.dtype
-            wide = (
-                space.cast(block, space.dtype)
-                if exact
-                else self.targets.block(span, columns, space.dtype)
-            )
+            if self.targets.array.dtype == block.dtype:
+                wide = space.cast(block, space.dtype)
+            else:
+                wide = self.targets.block(span, columns, space.dtype)
             sums += functionals[span, :].T @ wide
             wide = scaled(None if design.scale is None else design.scale[span], wide)
             squares += space.dot(wide, wide)

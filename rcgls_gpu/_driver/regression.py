@@ -86,11 +86,9 @@ class Regression(Job):
             return self.design
         space, xp, (rows, size) = self.space, self.space.xp, self.operand.matrix.shape
         weights = space.zeros(rows) + 1.0 if self.weights is None else self.weights
-        ones = (
-            None
-            if self.ones is None
-            else xp.concat([self.ones, space.zeros(size, self.ones.shape[1])])
-        )
+        ones = self.ones
+        if ones is not None:
+            ones = xp.concat([ones, space.zeros(size, ones.shape[1])])
         design = Design(self._stacked, xp.concat([weights, alpha * self.excess]), ones)
         design.nonnegative = self.positive
         return design
@@ -104,11 +102,9 @@ class Regression(Job):
             Answer(a * self.least_factor, everything if t is None else t) for a, t in requests
         ]
         alphas = [alpha for alpha, _ in requests]
-        groups = (
-            [(0.0, answers)]
-            if self.excess is None
-            else [(a, [x]) for a, x in zip(alphas, answers, strict=True)]
-        )
+        groups = [(0.0, answers)]
+        if self.excess is not None:  # Each alpha then has a design of its own.
+            groups = [(alpha, [answer]) for alpha, answer in zip(alphas, answers, strict=True)]
         for position, (alpha, group) in enumerate(groups):
             design = self.design_at(alpha)
             self.run(design, group, start, progress.part(position / len(groups), 1 / len(groups)))

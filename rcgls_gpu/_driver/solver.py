@@ -68,10 +68,8 @@ def _directly(batches: Batches, answers: list[Answer]) -> None:
         left = [answer for answer in _unfinished(answers) if answer.alpha or side.name == "primal"]
         if sum(len(answer.pending) for answer in left) < MANY:
             return
-        direct, monitor = (
-            ManyTargets(design, batches.targets, single, batches.tol),
-            batches.monitor(0),
-        )
+        direct = ManyTargets(design, batches.targets, single, batches.tol)
+        monitor = batches.monitor(0)
         monitor.iterations = 1
         for answer, part in direct.solve(left, options.generator):
             monitor.record(part.bound, np.ones(1))

@@ -75,7 +75,7 @@ def sweep_on_longer_side(s: Situation) -> Route | None:
         return None
     matrix = side.matrix
     route = sweep_on(s, side, f"{_FACTORING}, and this side reads A as it is stored", 0.0)
-    if route.block_size != 1:
+    if route.block_size != 1 and not side.is_sparse:
         return None
     sweeps = forecast.singular_sweeps(s.stiffness(side), 1.0)
     route = replace(route, time_constant=sweeps * _sweep_time(side) / _sweep_time(s.side))
@@ -109,9 +109,8 @@ def diagonal(s: Situation) -> Route | None:
     if side.memo(forecast.has_short_rows):
         why, cost = "whole passes suit such short rows best", costs.QUICK - 1
     elif side.rows < side.size and s.options.method == "auto" and s.side_is_free:
-        return (
-            None  # Scaling the columns of a wide B would spread out its many eigenvalues at alpha.
-        )
+        # Scaling the columns of a wide B would spread out its many eigenvalues at alpha.
+        return None
     elif side.is_sparse and not isinstance(side, GramSide):
         why, cost = _FACTORING, costs.QUICK
     else:

@@ -79,10 +79,8 @@ def _split(side: Side) -> tuple[Any, Host, Host]:
     low_rank, signs = space.to_host(side.centring[0]), -side.centring[1]
     dense = _outliers(np.diff(B.indptr), side.size)
     if len(dense):
-        low_rank, signs = (
-            np.hstack([low_rank, B[dense].T.toarray()]),
-            np.append(signs, dense * 0 + 1),
-        )
+        low_rank = np.hstack([low_rank, B[dense].T.toarray()])
+        signs = np.append(signs, np.ones(len(dense)))
         B = B[np.delete(np.arange(side.rows), dense)]
     return B.T.tocsr() @ B, low_rank, signs
 

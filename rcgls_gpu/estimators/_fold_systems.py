@@ -128,9 +128,7 @@ class Systems:
             return self._pulled(view, b, dtype), means
 
         return System(
-            view.gram(space.dtype),
-            self._view(split.test, mean, weighted=False),
-            _last(targets),
+            view.gram(space.dtype), self._view(split.test, mean, weighted=False), _last(targets)
         )
 
     def _from_total(self, split: Split) -> System | None:

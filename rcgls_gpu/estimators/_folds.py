@@ -125,10 +125,8 @@ class Folds:
             (rhs, means), k = system.targets(columns, dtype), len(columns)
             rhs = factor.S.transposed_times(rhs)
             truth = self.job.targets.block(tally.rows, columns, space.dtype) - means
-            squares, truth = (
-                squares + space.xp.sum(space.dot(truth, truth)),
-                space.cast(truth, dtype),
-            )
+            squares = squares + space.xp.sum(space.dot(truth, truth))
+            truth = space.cast(truth, dtype)
             for group in held_out.alpha_groups(factor, k):
                 for span, fitted in fits(held_out.filtered(space, factor, group, rhs)):
                     for i, position in enumerate(factor.which[group]):

@@ -183,10 +183,8 @@ class Kernel:
             if points.is_sparse:
                 near, own = points.array[:, ~large], space.asarray(points.array[:, far].toarray())
             else:
-                near, own = (
-                    (points.array - mean) * space.asarray(~large),
-                    space.take(points.array, far, axis=1),
-                )
+                near = (points.array - mean) * space.asarray(~large)
+                own = space.take(points.array, far, axis=1)
             return Points(near, space), Points(own, space)
 
         parts = split(Y)

@@ -7,6 +7,7 @@ is accurate enough: one eigendecomposition for all, then a Cholesky factor, then
 from __future__ import annotations
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -43,7 +44,7 @@ def leave_one_out(job: Regression, alphas: Host) -> _LeaveOneOut | None:
     return (_Tall if side.name == "primal" else _Wide)(job, alphas)
 
 
-class _LeaveOneOut:
+class _LeaveOneOut(ABC):
     def __init__(self, job: Regression, alphas: Host) -> None:
         self.job, self.alphas, self.space, self.design = job, alphas, job.space, job.design
         self.dtypes = held_out.working_types(job)
@@ -71,13 +72,13 @@ class _LeaveOneOut:
             stacklevel=2,
         )
 
+    @abstractmethod
     def _factors(self) -> Iterator[Factor]:
         """Yield ever surer factors for the alphas that are `left`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _errors(self, factor: Factor, tally: Tally) -> Host:
         """Fill the tally, and return about the relative error for each of the factor's alphas."""
-        raise NotImplementedError
 
     def _targets(self, columns: Host, dtype: Any) -> Array:
         """Return targets centred and weighted, in the caller's units."""
@@ -123,10 +124,8 @@ class _Tall(_LeaveOneOut):
                 yield factor
             if position in self.left:
                 M = qr(side, shifts[[position]], True, job.options.generator)
-                slip, filters = (
-                    4 * ROUNDOFF * M.condition[None],
-                    np.ones((M.upper.shape[1] or side.size, 1)),
-                )
+                slip = 4 * ROUNDOFF * M.condition[None]
+                filters = np.ones((M.upper.shape[1] or side.size, 1))
                 yield Factor(np.array([position]), M.inverse, filters, slip, space.dtype)
 
     def _errors(self, factor: Factor, tally: Tally) -> Host:
@@ -191,15 +190,9 @@ class _Wide(_LeaveOneOut):
         self._set_border(np.zeros(0, int), factors)
         shifts = self.alphas * self.design.alpha_unit
         if job.excess is None and job.least_factor:
+            found, lost, own = side.memo(eigen, False), cancelled(side), shifts * job.least_factor
             for dtype in self.dtypes:
-                yield held_out.spectral_factor(
-                    space,
-                    side.memo(eigen, False),
-                    cancelled(side),
-                    shifts * job.least_factor,
-                    self.left,
-                    dtype,
-                )
+                yield held_out.spectral_factor(space, found, lost, own, self.left, dtype)
         primal = self.design.sides["primal"]
         sizes = space.to_host(primal.magnitudes if side.is_sparse else primal.diagonal) / factors
         typical = np.sort(np.nan_to_num(sizes, nan=np.inf))[-side.size] + shifts.min()
@@ -214,9 +207,8 @@ class _Wide(_LeaveOneOut):
             space, Eigen.of(space, gram), lost, shifts, self.left, space.dtype
         )
         for position in self.left:
-            if (
-                factor := held_out.cholesky_factor(space, gram, lost, shifts, position)
-            ) is not None:
+            factor = held_out.cholesky_factor(space, gram, lost, shifts, position)
+            if factor is not None:
                 yield factor
 
     @cached_property
@@ -228,22 +220,14 @@ class _Wide(_LeaveOneOut):
         from scipy.linalg import orth
 
         space, view, rows = self.space, self._primal, self.job.rows
-        columns = np.zeros((rows, 0))
+        columns, norms, penalised = np.zeros((rows, 0)), np.zeros(0), factors[apart] > 0
         if len(apart):
             columns = space.to_host(view.columns(apart).dense_rows(slice(0, rows), space.dtype))
-        penalised = factors[apart] > 0
-        free = columns[:, ~penalised]
-        norms = (
-            np.sqrt(space.to_host(self.design.sides["primal"].magnitudes)[apart][~penalised])
-            if len(apart)
-            else np.zeros(0)
-        )
-        varies = np.linalg.norm(free, axis=0) > 1e-13 * norms
-        free = (
-            free[:, varies]
-            if view.shift is None
-            else np.hstack([space.to_host(view.shift[0]), free[:, varies]])
-        )
+            norms = np.sqrt(space.to_host(self.design.sides["primal"].magnitudes)[apart])
+        varies = np.linalg.norm(columns, axis=0) > 1e-13 * norms
+        free = columns[:, varies & ~penalised]
+        if view.shift is not None:
+            free = np.hstack([space.to_host(view.shift[0]), free])
         free = orth(free / np.linalg.norm(free, axis=0), 1e-12) if free.shape[1] else free
         self.border = np.hstack([free, columns[:, penalised]])
         self.roots = np.append(np.zeros(free.shape[1]), np.sqrt(factors[apart][penalised]))
@@ -275,14 +259,9 @@ class _Wide(_LeaveOneOut):
             for group in held_out.alpha_groups(factor, k):
                 duals = S @ held_out.filtered(space, factor, group, rhs)
                 for i, slot in enumerate(range(group.start, group.stop)):
-                    errors = duals[:, i * k : (i + 1) * k] - images[slot] @ (
-                        corrections[slot].T @ rhs
-                    )
-                    tally.add(
-                        factor.which[slot],
-                        everything,
-                        columns,
-                        errors * multiplier[:, slot : slot + 1],
-                    )
+                    bordered = images[slot] @ (corrections[slot].T @ rhs)
+                    errors = duals[:, i * k : (i + 1) * k] - bordered
+                    errors *= multiplier[:, slot : slot + 1]
+                    tally.add(factor.which[slot], everything, columns, errors)
         kept = space.to_host(xp.min(slack / whole, axis=0))
         return np.asarray(factor.slip / np.maximum(kept, 1e-300))

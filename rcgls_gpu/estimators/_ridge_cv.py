@@ -123,10 +123,8 @@ class _ChosenAlpha(Linear):
         else:
             model = (RidgeClassifier if classifier else Ridge)(result.alpha)
             coef = to_host(result.x).T
-            model.coef_, model.intercept_ = (
-                coef[0] if len(coef) == 1 else coef,
-                to_host(result.intercept),
-            )
+            model.coef_ = coef[0] if len(coef) == 1 else coef
+            model.intercept_ = to_host(result.intercept)
         if classifier:
             model.classes_, model._multilabel = self.classes_, self._multilabel
         return model

@@ -88,24 +88,14 @@ class Search:
         """Score one held-out prediction a row. Return the scores, the method and what to store."""
         job, everything = self.job, np.arange(self.job.rows)
         exact = leave_one_out(job, self.alphas)
-        weights = (
-            np.ones(job.rows)
-            if job.weights is None
-            else to_host(job.weights)
-            if store or self.scorer.function
-            else None
-        )
-        groups = (
-            [np.arange(len(self.alphas))]
-            if store
-            else self._groups(job.rows, self.scorer.function is not None)
-        )
+        weights = np.ones(job.rows) if job.weights is None else None
+        if job.weights is not None and (store or self.scorer.function):
+            weights = to_host(job.weights)
+        groups = self._groups(job.rows, self.scorer.function is not None and not store)
         scores, stored = [], None
         for number, which in enumerate(groups):
-            tally, part = (
-                self._tally(everything, which, store),
-                progress.part(number / len(groups), 1 / len(groups)),
-            )
+            tally = self._tally(everything, which, store)
+            part = progress.part(number / len(groups), 1 / len(groups))
             if exact is None:
                 self._by_stand_in(terms, tally, which, part)
             else:
@@ -117,11 +107,8 @@ class Search:
                 stored = weights[:, None, None] * tally.errors**2
                 if self.scorer.name or self.scorer.function:
                     stored = np.where(weights[:, None, None] > 0, self._predictions(tally), np.nan)
-        return (
-            np.concatenate(scores),
-            "leave-one-out" if exact else f"{STAND_IN_FOLDS}-fold",
-            stored,
-        )
+        method = "leave-one-out" if exact else f"{STAND_IN_FOLDS}-fold"
+        return np.concatenate(scores), method, stored
 
     def _by_stand_in(self, terms: Terms, tally: Tally, which: Host, progress: Progress) -> None:
         folds = Folds(self.job, self.alphas, terms)

@@ -47,10 +47,8 @@ class Step:
         if count:
             parts = space.dots([*((v, image) for v in self.images), *((p, d) for p in self.ps)])
             amounts, inherited = self._amounts(parts[:count, :], parts[count:, :], alpha)
-            d, image = (
-                space.subtract(d, self.ps, amounts),
-                space.subtract(image, self.images, amounts),
-            )
+            d = space.subtract(d, self.ps, amounts)
+            image = space.subtract(image, self.images, amounts)
         sums = space.dots([(image, image), (d, d), *inherited])
         return self._search(
             d, image, (sums[0, :], sums[1, :], alpha[0, :]), slope, sums, z, residual

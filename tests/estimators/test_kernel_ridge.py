@@ -23,11 +23,9 @@ def triangle(x, y, width):
 @pytest.mark.parametrize("cache_size", [None, 0])
 @pytest.mark.filterwarnings("ignore:Singular matrix", "ignore::scipy.linalg.LinAlgWarning")
 def test_every_kernel(kernel, convert, cache_size):
-    (X, y), new, weights = (
-        problem(40, 5, k=2),
-        abs(problem(9, 5, seed=1)[0]),
-        np.arange(40) % 3 + 0.5,
-    )
+    (X, y) = problem(40, 5, k=2)
+    new = abs(problem(9, 5, seed=1)[0])
+    weights = np.arange(40) % 3 + 0.5
     options = {"alpha": np.array([0.3, 2.0]), "kernel": kernel, "gamma": 0.4, "degree": 2}
     if callable(kernel):
         options, convert = options | {"kernel_params": {"width": 5}}, np.asarray

@@ -29,12 +29,10 @@ class Stats:
 
     def reset(self):
         """Zero the counts, and start the peak from what is live."""
-        self.kernels, self.library, self.flops, self.kernel_flops = (
-            Counter(),
-            Counter(),
-            Counter(),
-            Counter(),
-        )
+        self.kernels = Counter()
+        self.library = Counter()
+        self.flops = Counter()
+        self.kernel_flops = Counter()
         self.copies, self.copied, self.largest = Counter(), Counter(), Counter()
         self.memsets, self.syncs, self.peak, self.trace = 0, 0, self.live, []
 

@@ -15,12 +15,10 @@ class ColumnBlock(Operator):
     """A matrix known only by its two products, from which a narrow one can be made dense."""
 
     def __init__(self, like: Operator, shape: tuple[int, int], add: Product, dot: Product) -> None:
-        self.name, self.space, self.dtype, self.rates = (
-            like.name,
-            like.space,
-            like.dtype,
-            like.rates,
-        )
+        self.name = like.name
+        self.space = like.space
+        self.dtype = like.dtype
+        self.rates = like.rates
         self.shape, self.entries, self._add, self._dot = shape, like.entries, add, dot
 
     @cached_property

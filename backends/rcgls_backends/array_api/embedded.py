@@ -26,10 +26,8 @@ class Embedded(Operator):
     def __init__(self, inner: Operator, transposed: bool = False) -> None:
         self.inner, self.transposed = inner, transposed
         self.name, self.space, self.dtype = inner.name, inner.space, inner.dtype
-        self.rates, self.entries = (
-            inner.rates._replace(sweeps=False, coordinates=False),
-            inner.entries,
-        )
+        self.rates = inner.rates._replace(sweeps=False, coordinates=False)
+        self.entries = inner.entries
         rows, size = self._shape()
         self.shape = (size, rows) if transposed else (rows, size)
 

@@ -53,10 +53,8 @@ class Formable(MatrixFree):
     def dense_rows(self, span: slice) -> Array:
         rows, size = self.shape
         if not self._formed:
-            product, identity = (
-                self.forward if size <= rows else self.adjoint,
-                self.space.eye(min(self.shape)),
-            )
+            product = self.forward if size <= rows else self.adjoint
+            identity = self.space.eye(min(self.shape))
             columns = [product(identity[:, part]) for part in spans(min(self.shape), 64)]
             self._formed += [self.space.xp.concat(columns, axis=1), product]
         tall, product = self._formed

@@ -44,10 +44,8 @@ class CudaMatrix(Operator):
     def _rates(self, bytes_an_entry: int) -> Rates:
         """Read the device's speeds. What it does not state is taken from a mid-range card."""
         known, size = self.space.attributes, self.shape[1]
-        processors, speedup = (
-            known["MultiProcessorCount"],
-            known["SingleToDoublePrecisionPerfRatio"],
-        )
+        processors = known["MultiProcessorCount"]
+        speedup = known["SingleToDoublePrecisionPerfRatio"]
         bandwidth = 250.0 * known.get("MemoryClockRate", 0) * known.get("GlobalMemoryBusWidth", 0)
         lanes = 64 if self.space.device.compute_capability in ("60", "70", "75", "80") else 128
         flops = 2e3 * processors * lanes * (known.get("ClockRate") or 1.5e6) / speedup

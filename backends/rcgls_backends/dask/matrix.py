@@ -94,11 +94,9 @@ class _Transposed(_Partitioned):
         return DaskMatrix(self.cluster, self.shape[::-1], self.dtype, self._summary)
 
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
-        cluster, names, nothing = (
-            self.cluster,
-            ("column_scale", "low_rank", "diagonal"),
-            np.empty(0),
-        )
+        cluster = self.cluster
+        names = ("column_scale", "low_rank", "diagonal")
+        nothing = np.empty(0)
         common = replace(quadratic, column_scale=None, low_rank=nothing, diagonal=nothing)
 
         def sweep(offset: Array, residual: Array, alphas: Host, rng: np.random.Generator) -> Move:

@@ -109,8 +109,7 @@ entry = _by_store(
 )
 #: Start loading the cache lines at position p of a sparse line.
 warm = _by_store(
-    lambda store, j, p: None,
-    lambda store, j, p: (prefetch(store[0], p), prefetch(store[1], p))[0],
+    lambda store, j, p: None, lambda store, j, p: (prefetch(store[0], p), prefetch(store[1], p))[0]
 )
 is_dense = _by_store(lambda store, j, p: True, lambda store, j, p: False)
 
