@@ -99,6 +99,13 @@ def _truths(problem: Draw) -> list[Any]:
     return [None if x is None else x[:, None] for x in found]
 
 
+def _is_indefinite(problem: Draw) -> bool:
+    """Tell whether rounding to float32 has given K an eigenvalue for which it may be refused."""
+    if problem.kind != "positive definite" or problem.A.shape[0] > 1000:
+        return False
+    return bool(np.linalg.eigvalsh(problem.dense.astype(float))[0] < -problem.alphas[0] / 2)
+
+
 def _solve(problem: Draw) -> list[Any]:
     A, options = problem.A, problem.options
     b = problem.b[:, 0] if problem.b.shape[1] == 1 else problem.b
@@ -192,7 +199,7 @@ def run(seed: int, kinds: tuple[str, ...] | None = None) -> list[Outcome]:
             with suppress(AttributeError, ImportError):  # Earlier releases lack some.
                 stack.enter_context(mock.patch(name, value))
         truths, outcomes = _truths(problem), []
-        if all(truth is None for truth in truths):
+        if all(truth is None for truth in truths) or _is_indefinite(problem):
             return []
         for alpha, result, truth in zip(problem.alphas, _solve(problem), truths, strict=True):
             if truth is not None:

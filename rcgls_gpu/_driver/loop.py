@@ -210,7 +210,9 @@ class Run:
             proven, Code.PROVEN if problem.side.has_columns else Code.ESTIMATED, success
         )
         status = np.where(bound <= self.tol, success, failure)[which]
-        known = np.where(proven | (not unsure), bound, np.inf)[which]
+        # Steps taken at the rounding floor may have strayed into the null space unseen.
+        strayed = unsure | (self.criterion.needs_row_space & (bound > self.tol))
+        known = np.where(strayed & ~proven, np.inf, bound)[which]
         x = point.x if len(which) == len(bound) else self.space.take(point.x, which, axis=1)
         misfit = self.space.to_host(problem.misfit(point))[which]
         self.finished.append(Finished(self.targets[which], x, misfit, known, status))

@@ -11,6 +11,7 @@ from .._preconditioners.base import Builder
 from .._preconditioners.qr import qr
 from .._preconditioners.spectral import eigen, spectral
 from .._problems.least_squares import GramSide
+from .._problems.options import DEFAULT_MAX_EPOCHS
 from .._problems.side import Side
 from . import costs
 from .route import PROBING, Route, Situation
@@ -22,6 +23,8 @@ _EXACT_STEPS, _PROBE_STEPS = 1.5, 8.0
 _PRODUCT, _BANDED_ENTRY, _SCATTERED_ENTRY = 300.0, 2000.0, 24_000.0
 #: The most such products. They bound the memory of G.
 MOST_PRODUCTS = 1e8
+#: A QR factorisation of a sparse A may take this many times the most epochs.
+_SPARSE_QR = 5
 
 
 def _dense(
@@ -101,7 +104,10 @@ def shifted(s: Situation) -> Route | None:
 def _householder(s: Situation, side: Side) -> Route | None:
     forming = 6.0 * side.rows * side.size**2 + costs.PIVOTED_QR * side.size**3
     route = _dense(s, side, qr, forming, 6 * costs.CHOLESKY, 2 * _EXACT_STEPS)
-    return route if isinstance(side, GramSide) else None
+    # It makes a sparse A dense, which could take hours where iterating takes seconds.
+    most = _SPARSE_QR * max(s.options.epoch_limit, DEFAULT_MAX_EPOCHS)
+    affordable = route is not None and (route.cost <= most or not side.is_sparse)
+    return route if affordable and isinstance(side, GramSide) else None
 
 
 def householder(s: Situation) -> Route | None:

@@ -79,21 +79,28 @@ def reduce(side: Side) -> Reduction:
     null[bound] = rng.standard_normal((size - rank, 1))
     null[free] = -mix @ null[bound]
     # Pivots that fall steadily through the cutoff, as a polynomial's do, mark no true rank.
-    trusted = pivots[:rank].min() > _GAP and is_null(side, *map(space.asarray, (null, 1 / norms)))
+    vector, scale = space.asarray(null), space.asarray(1 / norms)
+    trusted = pivots[:rank].min() > _GAP and is_null(side, vector, scale, is_formed=True)
     reduced = (pivoted[:rank] * norms[order]) @ span
     row_space = RowSpace(space.asarray(basis), space.asarray(sensitivity))
     return Reduction(space.asarray(reduced), row_space, trusted)
 
 
-def is_null(side: Side, vector: Array, scale: Array) -> bool:
-    """Tell whether ``B diag(scale)`` annuls a vector in every row, and not just the largest."""
+def is_null(side: Side, vector: Array, scale: Array, is_formed: bool = False) -> bool:
+    """Tell whether ``B diag(scale)`` annuls a vector in every row, and not just the largest.
+
+    An operator's rows are looked at only if it has been formed.
+    """
     space, xp, shift = side.space, side.space.xp, side.B.view.shift
     allowed = (2e3 * side.matrix.roundoff) ** 2 * side.size * space.dot(vector, vector)[0]
     image = side.image(scale[:, None] * vector)[:, 0]
     is_small = bool(xp.sum(image**2) <= allowed)
-    if not (is_small and side.has_columns):
+    if not (is_small and (side.has_columns or is_formed)):
         return is_small
-    squares = side.B.T.column_squares(scale**2)
+    if side.has_columns:
+        squares = side.B.T.column_squares(scale**2)
+    else:
+        squares = side.B.uncentred.dense_rows(slice(0, side.rows), space.dtype) ** 2 @ scale**2
     if shift is not None:
         u, v = shift[0], scale[:, None] * shift[1]
         squares = squares + xp.sum(u**2 * space.dot(v, v), axis=1)

@@ -25,9 +25,9 @@ _COMFORTABLE = 1e20
 class IndefiniteError(ValueError):
     """K has a negative eigenvalue, or with alpha added it is singular."""
 
-    def __init__(self, evidence: str) -> None:
-        super().__init__(
-            f"K is not positive definite: {evidence}. Raise alpha if K is only singular; "
+    def __str__(self) -> str:
+        return (
+            f"K is not positive definite: {self.args[0]}. Raise alpha if K is only singular; "
             "for an indefinite K, use lstsq."
         )
 

@@ -9,7 +9,7 @@ from benchmarks.families import differences, dummies
 from rcgls_gpu import lstsq, ridge
 from rcgls_gpu._preconditioners import ordering, sparse_factor
 
-from ..helpers import assert_solves, lapack
+from ..helpers import assert_solves, lapack, quietly
 
 
 @pytest.mark.slow
@@ -79,3 +79,12 @@ def test_a_factor_over_the_budget_is_not_made(monkeypatch):
     A = sparse.vstack([sparse.eye_array(20_000), 3 * differences(20_000)], "csr")
     result = ridge(A, np.ones(A.shape[0]))
     assert result.converged and "factorisation" not in result.plan.why
+
+
+@pytest.mark.slow
+def test_a_tol_out_of_reach_does_not_make_a_large_matrix_dense():
+    A = sparse.random_array((30_000, 8000), density=5e-4, format="csc", rng=0)
+    twins = A[:, :3]
+    twins.data *= 1 + 1e-7 * np.random.default_rng(0).standard_normal(twins.nnz)
+    result = quietly(sparse.hstack([A, twins]), np.ones(30_000), 1e-7, tol=1e-12, max_epochs=400)
+    assert "QR" not in result.plan.why and result.error_bound < 1e-3

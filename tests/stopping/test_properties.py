@@ -89,3 +89,9 @@ def test_a_slice_of_the_accuracy_study(first):
     assert [one for one in outcomes if one.is_false_success or one.bound_fails] == []
     assert np.mean([one.converged for one in outcomes if one.is_auto]) > 0.9
     assert "over 100,000 rows" in summarise(outcomes)
+
+
+@pytest.mark.parametrize("seed", [11_254, 16_547], ids=["strays when singular", "hidden rank"])
+def test_hard_draws_of_the_study(seed):
+    (outcome,) = study.run(seed)
+    assert not outcome.is_false_success and not outcome.bound_fails
