@@ -30,7 +30,8 @@ def _himalaya(X: Any, y: Any, gamma: float) -> Any:
     from himalaya.kernel_ridge import KernelRidge
 
     options = {"solver": "conjugate_gradient", "solver_params": {"tol": 1e-7, "max_iter": 1000}}
-    return _fitted(KernelRidge, X, y, kernel_params={"gamma": gamma}, force_cpu=True, **options)
+    with np.errstate(invalid="ignore"):
+        return _fitted(KernelRidge, X, y, kernel_params={"gamma": gamma}, force_cpu=True, **options)
 
 
 def _error(x: Any, truth: Any) -> float:
