@@ -3,6 +3,7 @@ PYTHON ?= python3
 CUDA ?= 12
 BIN = .venv/bin
 GPU_BIN = .venv-cuda$(CUDA)/bin
+PYTEST = $(BIN)/pytest -q -n auto --dist worksteal
 INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
 # CuPy and NVRTC, with which the GPU tests run on the host.
 ifeq ($(shell uname -sm),Linux x86_64)
@@ -22,18 +23,18 @@ lint: .venv/dev
 
 check: lint
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n auto -m "not slow and not gpu" --backends numpy,csr,strict
+	$(PYTEST) -m "not slow and not gpu" --backends numpy,csr,strict
 
 test: lint docs
-	$(BIN)/pytest -q -n auto -m slow
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/bounds-checked $(BIN)/pytest -q -n auto -m "not slow"
+	$(PYTEST) -m slow
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/bounds-checked $(PYTEST) -m "not slow"
 
 test-gpu: .venv-cuda$(CUDA)/dev
 	$(GPU_BIN)/rcgls doctor
 	$(GPU_BIN)/pytest -q --gpu -m gpu
 
 docs: .venv/dev
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 notebooks: .venv/dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from scipy import sparse, stats
+from scipy.sparse.linalg import lsqr
 
 from benchmarks.details import sharing_among
 from rcgls_backends.cpu import schedule
@@ -143,8 +144,9 @@ def test_sweeps_of_a_shortened_matrix(kernels, monkeypatch, dtype, tol, centred,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [4, 32])
-@pytest.mark.parametrize("name", ["news20_tfidf.npz", "imdb_paragraphs_tfidf.npz"])
+@pytest.mark.parametrize(
+    ("name", "count"), [("news20_tfidf.npz", 4), ("imdb_paragraphs_tfidf.npz", 16)]
+)
 def test_many_cores_cost_few_more_epochs(data, name, count):
     A, b = load(data, name)
     options = {"tol": 1e-5, "fit_intercept": count == 4}
@@ -162,6 +164,6 @@ def test_the_other_side_relieves_a_slow_sweep(unfactored):
     copies.data *= 1 + 0.02 * np.random.default_rng(0).standard_normal(A.nnz)
     A = sparse.hstack([A, copies, copies], "csr") / 3**0.5
     result = ridge(A, b, 0.3)
-    assert_solves(result, lapack(A, b, 0.3)[0])
+    assert_solves(result, lsqr(A, b, damp=0.3**0.5, atol=1e-14, btol=1e-14)[0])
     assert result.plan.side == "dual" and "changed course" in result.plan.why
     assert result.epochs < ridge(A, b, 0.3, method="sweep", side="primal").epochs

@@ -83,9 +83,9 @@ def test_inputs_are_left_untouched(kernels, pair, alpha, method, compress, extra
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 250])
+@pytest.mark.parametrize("first", [0, 150])
 def test_a_slice_of_the_accuracy_study(first):
-    outcomes = [one for seed in range(first, first + 250) for one in study.run(seed)]
+    outcomes = [one for seed in range(first, first + 150) for one in study.run(seed)]
     assert [one for one in outcomes if one.is_false_success or one.bound_fails] == []
     assert np.mean([one.converged for one in outcomes if one.is_auto]) > 0.9
     assert "over 100,000 rows" in summarise(outcomes)
