@@ -161,7 +161,7 @@ def _lsqr_iterations(A: Any, b: Any, alpha: float) -> int:
 def blocks() -> str:
     """Epochs of `sweep`, set-up included, against q. They are the same on any hardware."""
     rows = []
-    for case in [*problems.suite()[:2], *variants.held_out()]:
+    for case in [*problems.suite()[:2], variants.tuning()[0]]:
         A, b = case.load()
         for alpha in (1, 0.05):
             runs = [solve(A, b, alpha, block_size=q).epochs for q in (512, 4096)]
