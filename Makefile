@@ -9,6 +9,8 @@ INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
 ifeq ($(shell uname -sm),Linux x86_64)
 HOST_CUPY = "cupy-cuda13x>=14.2,<15" "cuda-toolkit[nvrtc,cudart,cccl]==13.*"
 endif
+QUICK = rcgls_gpu tests/test_project.py tests/cli tests/planning tests/problems \
+  tests/methods/test_paper.py tests/driver/test_solve.py
 BENCHMARKS = speed jobs structured kernels kinds
 
 .PHONY: demo lint check test test-gpu docs notebooks bench bench-gpu predict-gpu
@@ -23,7 +25,7 @@ lint: .venv/dev
 
 check: lint
 	$(BIN)/lint-imports
-	$(PYTEST) -m "not slow and not gpu" --backends numpy,csr,strict
+	$(PYTEST) -m "not slow and not gpu" --backends numpy,csr,strict $(QUICK)
 
 test: lint docs
 	$(PYTEST) -m slow
