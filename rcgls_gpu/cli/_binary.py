@@ -65,6 +65,7 @@ def read_mat(path: Path, hdf5: bool) -> dict[str, Any]:
     listed = {name: (shape, kind) for name, shape, kind in whosmat(path)}
     names = _choose(list(listed))
     if names == ["Problem"]:
+        _limits.check_bytes(path.stat().st_size, "its Problem")  # A struct states no size.
         problem = loadmat(path, variable_names=names)["Problem"]
         return {name: problem[name].item() for name in ("A", "b") if name in problem.dtype.names}
     for name in names:

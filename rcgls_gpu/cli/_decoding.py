@@ -19,6 +19,7 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
 }
 #: The encodings other than Unicode in which spreadsheets save text.
 _USUAL = "cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp874 cp932 cp949 gb18030 big5 mac_roman"
+_UTF32_MARKS = codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE
 #: Parsing takes about this many bytes of memory for each byte of text.
 _EXPANSION = 6
 NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
@@ -28,7 +29,7 @@ def fault(line: int, message: str) -> ValueError:
     return ValueError(f"line {line}: {message}")
 
 
-def _bytes(path: Path) -> bytes:
+def _bytes(path: Path) -> bytearray:
     with path.open("rb") as file:
         head = file.read(8)
     opener = next((o for magic, o in _OPENERS.items() if head.startswith(magic)), open)
@@ -37,15 +38,15 @@ def _bytes(path: Path) -> bytes:
     raw = bytearray()
     with opener(path, "rb") as file:
         while piece := file.read(2**24):
-            if not raw and b"\0\0\0\0" in piece[:4096] and piece[:2] != codecs.BOM_UTF16_LE:
+            if not raw and b"\0\0\0\0" in piece[:4096] and not piece.startswith(_UTF32_MARKS):
                 raise ValueError("it is not text, nor any format that rcgls reads")
             raw += piece
             _limits.check_bytes(_EXPANSION * len(raw), "reading its text")
-    return bytes(raw)
+    return raw
 
 
-def _unicode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+def _unicode(raw: bytearray) -> str:
+    if raw.startswith(_UTF32_MARKS):
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
@@ -54,7 +55,7 @@ def _unicode(raw: bytes) -> str:
     return "utf-8"
 
 
-def _legacy(raw: bytes) -> str:
+def _legacy(raw: bytearray) -> str:
     """Guess an encoding that is not Unicode. A few accents cannot tell most of them apart."""
     from charset_normalizer import from_bytes
 

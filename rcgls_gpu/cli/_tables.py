@@ -92,7 +92,7 @@ def _header(rows: list[Row], expected: Collection[str]) -> int | None:
     full = [i for i, cells in enumerate(head) if _filled(cells) >= max(width - 1, min(width, 2))]
     first = [cell for cell in head[full[0]] if cell]
     counting = [[str(i + start) for i in range(len(first))] for start in (0, 1)]
-    if all(map(_NUMBER_LIKE.fullmatch, first)) and first not in counting:
+    if _is_data(first) and first not in counting:
         return None
     wanted = {name.casefold() for name in expected}
     return max(full[:20], key=lambda i: len(wanted.intersection(map(str.casefold, head[i]))))
