@@ -41,7 +41,7 @@ docs: .venv/dev
 notebooks: .venv/dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
-bench: $(BENCHMARKS:%=bench-%)
+bench: $(if $(ARGS),bench-speed,$(BENCHMARKS:%=bench-%))
 
 bench-gpu: .venv-cuda$(CUDA)/dev
 	$(GPU_BIN)/python $(INSTALL) cuml-cu$(CUDA) || echo "cuML did not install, so it is left out."

@@ -20,7 +20,7 @@ from tests.hostcupy import stats
 
 from . import gpu, peers, problems
 from .problems import answer
-from .report import table
+from .report import relative_error, table
 
 #: The host's seconds for a call and for a wait, and the least that a kernel takes.
 _CALL, _WAIT, _KERNEL = 10e-6, 20e-6, 3e-6
@@ -102,14 +102,16 @@ def predict(name: str, A: Any, b: Any, alpha: float, cards: list[Card]) -> Itera
         def on_the_host(count: int) -> Any:
             return lsmr(A.astype(float), b.astype(float), alpha**0.5, 0, 0, 0, count)[0]
 
-        count = peers.least_iterations(on_the_host, lambda x: gpu.error(x, truth) / gpu.TOL, 60)[0]
+        count = peers.least_iterations(
+            on_the_host, lambda x: relative_error(x, truth) / gpu.TOL, 60
+        )[0]
         rivals["`lsmr`"] = traced(partial(gpu.lsmr, *there, alpha, count))
     if not sparse.issparse(A):
         rivals["normal equations"] = traced(partial(gpu.normal_equations, *there, alpha))
     for card in cards:
         with mock.patch("rcgls_backends.cuda.space._attributes", return_value=card.attributes()):
             trace, x = traced(lambda: ridge(*there, alpha, tol=gpu.TOL, rng=0).x)
-        assert gpu.error(x, truth) <= gpu.TOL
+        assert relative_error(x, truth) <= gpu.TOL
         cells = [f"{1e3 * card.seconds(trace):.3g}"]
         for rival in ("`lsmr`", "normal equations"):
             if rival not in rivals:
@@ -117,8 +119,8 @@ def predict(name: str, A: Any, b: Any, alpha: float, cards: list[Card]) -> Itera
                 continue
             theirs, x = rivals[rival]
             ratios = [card.seconds(theirs, s) / card.seconds(trace, s) for s in (1, 30)]
-            missed = gpu.error(x, truth) > 1.5 * gpu.TOL
-            note = f", which errs by {gpu.error(x, truth):.0e}" * missed
+            missed = relative_error(x, truth) > 1.5 * gpu.TOL
+            note = f", which errs by {relative_error(x, truth):.0e}" * missed
             cells.append(f"{ratios[0]:.2g} ({ratios[1]:.2g}){note}")
         yield [name, card.name, *cells]
 

@@ -27,7 +27,7 @@ from rcgls_gpu.datasets import make_text_problem
 
 from . import peers, problems, variants
 from .problems import answer
-from .report import peak_bytes, race, stored_bytes, table
+from .report import peak_bytes, race, relative_error, stored_bytes, table
 
 solve = partial(ridge, tol=1e-5, rng=0)
 
@@ -153,7 +153,7 @@ def _lsqr_iterations(A: Any, b: Any, alpha: float) -> int:
     truth = answer(A, b, alpha)
     return peers.least_iterations(
         lambda count: lsqr(A, b, alpha**0.5, 0, 0, 0, count)[0],
-        lambda x: np.linalg.norm(x - truth) / np.linalg.norm(truth) / 1e-5,
+        lambda x: relative_error(x, truth) / 1e-5,
         60,
     )[0]
 

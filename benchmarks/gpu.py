@@ -10,19 +10,20 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import metadata
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from rcgls_backends.cuda.health import obstacle
+from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ridge
 from rcgls_gpu.cli._doctor import describe_device, doctor
 
 from . import peers, problems
 from .problems import answer
-from .report import race, table, timed
+from .report import race, relative_error, table, timed
 
 TOL = 1e-4
 
@@ -32,12 +33,6 @@ def upload(A: Any, b: Any) -> tuple[Any, Any]:
     from cupyx.scipy.sparse import csr_matrix
 
     return csr_matrix(A) if sparse.issparse(A) else cupy.asarray(A), cupy.asarray(b)
-
-
-def error(x: Any, truth: Any) -> float:
-    """Return the largest relative error among the targets."""
-    gaps = np.linalg.norm(np.reshape(x, truth.shape) - truth, axis=0)
-    return float(np.max(gaps / np.linalg.norm(truth, axis=0)))
 
 
 def lsmr(A: Any, b: Any, alpha: float, iterations: int) -> Any:
@@ -80,8 +75,7 @@ def _ours(A: Any, b: Any, alpha: float, **options: Any) -> Any:
 
 def _fetched(solve: Callable[..., Any], *arguments: Any) -> Any:
     """Reading the answer back waits for the device, so the clock covers all its work."""
-    x = solve(*arguments)
-    return x.get() if hasattr(x, "get") else x
+    return to_host(solve(*arguments))
 
 
 def _peak_bytes(task: Callable[[], Any]) -> int:
@@ -101,11 +95,10 @@ def _peak_bytes(task: Callable[[], Any]) -> int:
     return peak
 
 
-def _problems(scale: float) -> Iterator[tuple[str, Any, Any]]:
-    for case in problems.suite() if scale == 1 else problems.generated(scale):
-        yield case.name, *case.load()
+def _usual(scale: float) -> list[problems.Case]:
     sizes = [max(70, int(size * scale)) for size in (8000, 1000, 4000)]
-    yield f"{sizes[2]:,} targets", *problems.many_targets(*sizes)
+    many = problems.Case(f"{sizes[2]:,} targets", "dense", partial(problems.many_targets, *sizes))
+    return [*(problems.suite() if scale == 1 else problems.generated(scale)), many]
 
 
 def compare(A: Any, b: Any, alpha: float, repeats: int) -> Iterator[list[str]]:
@@ -126,7 +119,9 @@ def compare(A: Any, b: Any, alpha: float, repeats: int) -> Iterator[list[str]]:
     if b.ndim == 1:
         iterate, patience = partial(_fetched, lsmr, *problem), 30 * timed(tasks["rcgls-gpu"])[0]
         iterate(1)
-        count, spent = peers.least_iterations(iterate, lambda x: error(x, truth) / TOL, patience)
+        count, spent = peers.least_iterations(
+            iterate, lambda x: relative_error(x, truth) / TOL, patience
+        )
         if count is None:
             yield ["lsmr", f"over {spent:.3g}", "", "", ""]
         else:
@@ -136,16 +131,19 @@ def compare(A: Any, b: Any, alpha: float, repeats: int) -> Iterator[list[str]]:
         # cuML allocates through its own manager, which CuPy cannot see.
         memory = "not seen" if name == "cuML" else f"{_peak_bytes(tasks[name]) / 1e6:.3g}"
         ratio = seconds / times.get("rcgls-gpu", (math.nan,))[0]
-        yield [name, f"{seconds:.3g}", f"{ratio:.2g}", f"{error(x, truth):.0e}", memory]
+        yield [name, f"{seconds:.3g}", f"{ratio:.2g}", f"{relative_error(x, truth):.0e}", memory]
 
 
-def main() -> None:
+def main(flags: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", help="your own problems, in any format of rcgls solve")
+    parser.add_argument("--others", action="store_true", help="the problems beyond the suite")
+    parser.add_argument("--alphas", type=float, nargs="+", default=[1.0])
     parser.add_argument("--out", type=Path, default=Path("gpu-report.md"))
     parser.add_argument("--scale", type=float, default=1.0, help="shrink the problems")
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(flags)
     if reason := obstacle():
         raise SystemExit(f"This benchmark needs a GPU. {reason}")
     warnings.filterwarnings("ignore", module="himalaya|cuml")
@@ -153,15 +151,26 @@ def main() -> None:
         doctor()
     names = ("cuml-cu12", "cuml-cu13", "himalaya")
     versions = "".join(f"{n} {d.version}\n" for n in names for d in metadata.distributions(name=n))
-    heads = ["problem", "type", "solver", "seconds", "over ours", "error", "extra device MB"]
+    heads = [
+        "problem",
+        "alpha",
+        "type",
+        "solver",
+        "seconds",
+        "over ours",
+        "error",
+        "extra device MB",
+    ]
     rows = []
-    for name, A, b in _problems(arguments.scale):
-        for dtype in arguments.dtypes:
-            for cells in compare(A.astype(dtype), b.astype(dtype), 1.0, arguments.repeats):
-                rows.append([name, dtype, *cells])
+    cases = problems.others() if arguments.others else _usual(arguments.scale)
+    for case in problems.from_files(arguments.files) or cases:
+        A, b = case.load()
+        for alpha, dtype in product(arguments.alphas, arguments.dtypes):
+            for cells in compare(A.astype(dtype), b.astype(dtype), alpha, arguments.repeats):
+                rows.append([case.name, f"{alpha:g}", dtype, *cells])
                 print(*rows[-1], sep="  ", flush=True)
             arguments.out.write_text(
-                f"# {describe_device()}\n\nTo an error of {TOL:g}, at alpha 1.\n\n"
+                f"# {describe_device()}\n\nTo an error of {TOL:g}.\n\n"
                 f"{table(heads, rows)}\n\n```\n{versions}{checks.getvalue()}```\n",
                 encoding="utf-8",
             )

@@ -16,7 +16,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from rcgls_gpu.estimators import KernelRidge
 
 from . import problems
-from .report import peak_bytes, race, table, timed
+from .report import race, relative_error, resident_bytes, table, timed
 
 TOL, ALPHA = 1e-5, 0.1
 
@@ -34,10 +34,6 @@ def _himalaya(X: Any, y: Any, gamma: float) -> Any:
         return _fitted(KernelRidge, X, y, kernel_params={"gamma": gamma}, force_cpu=True, **options)
 
 
-def _error(x: Any, truth: Any) -> float:
-    return float(np.linalg.norm(x - truth) / np.linalg.norm(truth))
-
-
 def on_images(rows: int, repeats: int) -> list[list[str]]:
     """Return each solver's row. scikit-learn's Cholesky factorisation gives the true answer."""
     X, y = (array[:rows] for array in problems.images()[:2])
@@ -51,7 +47,7 @@ def on_images(rows: int, repeats: int) -> list[list[str]]:
 
     def measured(name: str) -> Any:
         answers = []
-        peaks[name] = peak_bytes(lambda: answers.append(tasks[name]()))
+        peaks[name] = resident_bytes(lambda: answers.append(tasks[name]()))
         return answers[0]
 
     # Tracing memory takes a share of a small fit's time, but not of a large one's.
@@ -61,7 +57,7 @@ def on_images(rows: int, repeats: int) -> list[list[str]]:
     return [
         [
             *(f"{rows:,} images", name, f"{seconds:.3g}", f"{seconds / ours:.1f}"),
-            *(f"{peaks[name] / 1e9:.2f}", f"{_error(x, truth):.0e}"),
+            *(f"{peaks[name] / 1e9:.2f}", f"{relative_error(x, truth):.0e}"),
         ]
         for name, (seconds, x) in times.items()
     ]
@@ -87,8 +83,8 @@ def preconditioned_cg(times: Callable[[Any], Any], F: Any, y: Any, truth: Any, m
         p, slope = d + (r @ d) / slope * p, r @ d
         product = times(p) + ALPHA * p
         x, r = x + slope / (p @ product) * p, r - slope / (p @ product) * product
-        if _error(x, truth) <= TOL or passes == most:
-            return passes, _error(x, truth)
+        if relative_error(x, truth) <= TOL or passes == most:
+            return passes, relative_error(x, truth)
 
 
 def unstored(rows: int) -> str:
@@ -97,8 +93,11 @@ def unstored(rows: int) -> str:
     X = rng.standard_normal((rows, 10))
     y = np.sin(X[:, :3]).sum(axis=1) + X[:, 3] * X[:, 4] + 0.1 * rng.standard_normal(rows)
     model = KernelRidge(ALPHA, kernel="rbf", gamma=gamma, tol=TOL, cache_size=1000, progress=True)
-    seconds, peak = timed(partial(peak_bytes, partial(model.fit, X, y)))
+    seconds, peak = timed(partial(resident_bytes, partial(model.fit, X, y)))
     result, truth = model.results_[0], model.dual_coef_
+
+    some = rng.choice(rows, 200)
+    missed = y[some] - rbf_kernel(X[some], X, gamma) @ truth - ALPHA * truth[some]
 
     def times(p: Any) -> Any:
         model.dual_coef_ = p
@@ -109,7 +108,8 @@ def unstored(rows: int) -> str:
     return (
         f"{rows:,} rows of 10 features, whose K takes {8 * rows**2 / 1e9:.0f} GB: "
         f"{seconds:.0f} s, {peak / 1e9:.2f} GB, {result.epochs:.1f} passes, "
-        f"error bound {result.error_bound:.0e}. "
+        f"error bound {result.error_bound:.0e}. By scikit-learn's kernel on 200 rows, the "
+        f"residual is {np.linalg.norm(missed) / np.linalg.norm(y[some]):.0e} of y. "
         f"CG with a rank-500 pivoted Cholesky factor errs by {error:.0e} after {passes} passes."
     )
 

@@ -9,20 +9,16 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.linear_model import Ridge
 
 from rcgls_gpu import ridge
 
 from . import peers, problems
 from .problems import answer
-from .report import race, table
+from .report import race, relative_error, table
 
 TOL = 1e-4
-
-
-def _error(x: Any, truth: Any) -> float:
-    return float(np.linalg.norm(x - truth) / np.linalg.norm(truth))
 
 
 def _lbfgs(A: Any, b: Any, iterations: int) -> Any:
@@ -50,19 +46,15 @@ def non_negative() -> Iterator[list[str]]:
         truth = _on_support(A, b, ours(tol=1e-9).x)
         tasks = {"ours": lambda ours=ours: ours(tol=TOL).x}
         if sparse.issparse(A):
-            solve, excess = partial(_lbfgs, A, b), lambda x, t=truth: _error(x, t) / TOL
+            solve, excess = partial(_lbfgs, A, b), lambda x, t=truth: relative_error(x, t) / TOL
             count = peers.least_iterations(solve, excess, 20)[0]
             tasks["scikit-learn's L-BFGS"] = partial(solve, count)
         else:
             tasks["`scipy.optimize.nnls`"] = partial(_nnls, A, b)
         (_, (seconds, x)), (peer, (theirs, y)) = race(tasks, 3).items()
-        errors = (f"{_error(found, truth):.0e}" for found in (x, y))
+        errors = (f"{relative_error(found, truth):.0e}" for found in (x, y))
         times = f"{seconds:.3g}", f"{theirs:.3g}", f"**{theirs / seconds:.2g}**"
         yield [case.name, peer, *times, *errors]
-
-
-def _lsmr(A: Any, b: Any, alpha: float, iterations: int) -> Any:
-    return lsmr(A, b, alpha**0.5, 0, 0, 0, iterations)[0]
 
 
 def _operators() -> Iterator[tuple[str, Any, Any, float]]:
@@ -86,9 +78,11 @@ def operators() -> Iterator[list[Any]]:
 
         products = (partial(counted, product) for product in (inner.matvec, inner.rmatvec))
         result = ridge(LinearOperator(A.shape, *products, dtype=float), b, alpha, tol=TOL, rng=0)
-        error = _error(result.x, truth)
-        solve = partial(_lsmr, A, b, alpha)
-        count = peers.least_iterations(solve, lambda x, t=truth, e=error: _error(x, t) / e, 60)[0]
+        error = relative_error(result.x, truth)
+        solve = partial(peers.lsmr, A, b, alpha, False)
+        count = peers.least_iterations(
+            solve, lambda x, t=truth, e=error: relative_error(x, t) / e, 60
+        )[0]
         yield [name, f"{error:.0e}", len(calls), 2 * count + 1]
 
 

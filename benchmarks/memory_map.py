@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from .report import relative_error
+
 _COLUMNS, _BLOCK = 500, 10_000
 _CAPPED = """
 import json, resource, sys, time
@@ -50,7 +52,7 @@ def measure(folder: Path, cap: int) -> dict[str, Any]:
     finally:
         (folder / "A.npy").unlink()
     report: dict[str, Any] = json.loads(said)
-    error = float(np.linalg.norm(report.pop("x") - truth) / np.linalg.norm(truth))
+    error = relative_error(report.pop("x"), truth)
     return report | {"file": size, "cap": cap, "error": error}
 
 

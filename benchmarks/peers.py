@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from .report import timed
 
@@ -56,6 +57,16 @@ def _intel(A: Any, b: Any, alpha: float, iterations: int) -> Any:
     from sklearnex.linear_model import Ridge
 
     return Ridge(alpha, fit_intercept=False, copy_X=False).fit(A, b).coef_
+
+
+def lsmr(A: Any, b: Any, alpha: float, intercept: bool, iterations: int) -> Any:
+    """Run SciPy's LSMR for just that many iterations."""
+    if intercept:
+        mean, plain, b = A.mean(axis=0), A, b - b.mean()
+        A = linalg.LinearOperator(
+            A.shape, lambda v: plain @ v - mean @ v, lambda r: r @ plain - r.sum() * mean
+        )
+    return linalg.lsmr(A, b, alpha**0.5, 0, 0, 0, iterations)[0]
 
 
 def widened(peer: Peer, A: Any, b: Any, alpha: float, iterations: int) -> Any:

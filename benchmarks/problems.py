@@ -51,6 +51,10 @@ def read(path: Path | str | None) -> tuple[Any, Any]:
     return A, b.astype(float)
 
 
+def from_files(names: list[str]) -> list[Case]:
+    return [Case(name, "other", partial(read, name)) for name in names]
+
+
 def _real(name: str) -> tuple[Any, Any]:
     return read(data_file(name))
 

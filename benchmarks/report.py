@@ -1,14 +1,19 @@
-"""Timing and Markdown tables."""
+"""Time, memory and errors, and Markdown tables of them."""
 
 from __future__ import annotations
 
+import re
 import time
 import tracemalloc
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 #: BLAS threads spin for a while after a call, which would slow whoever is timed next.
 _REST = 0.15
+_PROCESS = Path("/proc/self")
 
 
 def table(heads: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
@@ -43,6 +48,29 @@ def peak_bytes(task: Callable[[], Any]) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def resident_bytes(task: Callable[[], Any]) -> int:
+    """Return `peak_bytes` or, if Linux saw more, the rise in resident memory.
+
+    That also counts the copies that compiled code makes, as SciPy's `solve` does.
+    """
+
+    def status(field: str) -> int:
+        return 1024 * int(re.findall(rf"{field}:\s*(\d+)", (_PROCESS / "status").read_text())[0])
+
+    try:
+        (_PROCESS / "clear_refs").write_text("5")  # This resets the peak.
+    except OSError:
+        return peak_bytes(task)
+    before = status("VmRSS")
+    return max(peak_bytes(task), status("VmHWM") - before)
+
+
+def relative_error(x: Any, truth: Any) -> float:
+    """Return the largest relative error among the targets."""
+    gaps = np.linalg.norm(np.reshape(x, truth.shape) - truth, axis=0)
+    return float(np.max(gaps / np.linalg.norm(truth, axis=0)))
 
 
 def stored_bytes(A: Any) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import sys
 import time
 import warnings
 from functools import partial
@@ -13,9 +14,9 @@ import numpy as np
 
 from rcgls_gpu import ridge
 
-from . import peers, problems, variants
+from . import gpu, peers, problems, variants
 from .problems import answer
-from .report import peak_bytes, race, stored_bytes, table, timed
+from .report import peak_bytes, race, relative_error, stored_bytes, table, timed
 
 TOL = 1e-5
 _SETS = {
@@ -28,12 +29,11 @@ _HAND_PICKED = [("sweep", "primal"), ("sweep", "dual"), ("whitened", "auto"), ("
 
 
 def _solve(A: Any, b: Any, alpha: float, patience: float = math.inf, **options: Any) -> Any:
-    """Return our result and its x, giving up after `patience` seconds."""
+    """Return our result, giving up after `patience` seconds."""
     if patience < math.inf:
         end = time.perf_counter() + patience
         options["callback"] = lambda _: time.perf_counter() > end
-    result = ridge(A, b, alpha, tol=TOL, rng=0, **options)
-    return result, result.x
+    return ridge(A, b, alpha, tol=TOL, rng=0, **options)
 
 
 def compare(
@@ -42,10 +42,7 @@ def compare(
     """Race `auto` against each peer, and against our own methods picked by hand."""
     A, b = data
     truth = answer(A.astype(float, copy=False), b, alpha)
-
-    def error(x: Any) -> float:
-        return float(np.linalg.norm(np.ravel(x) - truth) / np.linalg.norm(truth))
-
+    error = partial(relative_error, truth=truth)
     tasks = {"auto": partial(_solve, A, b, alpha)}
     tasks["auto"]()
     own, slow, fastest = timed(tasks["auto"])[0], {}, math.inf
@@ -76,17 +73,17 @@ def compare(
         for method, side in _HAND_PICKED:
             pick = partial(_solve, A, b, alpha, method=method, side=side)
             pick(patience=0)  # Its kernels compile.
-            seconds, (result, _) = timed(partial(pick, patience=1.2 * own))
+            seconds, result = timed(partial(pick, patience=1.2 * own))
             if result.converged and seconds < 1.5 * own:
                 tasks[f"{method} {result.plan.side}"] = pick
         times = race(tasks, repeats)
-    result, x = times["auto"][1]
+    result = times["auto"][1]
     return {
         "case": case,
         "alpha": alpha,
         "seconds": times["auto"][0],
         "result": result,
-        "error": error(x),
+        "error": error(result.x),
         "peers": {name: times[name][0] for name in rivals},
         "peer errors": {name: error(times[name][1]) for name in rivals},
         "slow peers": slow,
@@ -163,13 +160,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", help="your own problems, in any format of rcgls solve")
     parser.add_argument("--set", choices=_SETS, default="suite")
+    parser.add_argument("--others", action="store_const", const="others", dest="set")
+    parser.add_argument("--gpu", action="store_true", help="run benchmarks.gpu instead")
     parser.add_argument("--alphas", type=float, nargs="+", default=[1.0, 0.05])
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--figure", metavar="FILE")
     arguments = parser.parse_args()
-    own = [problems.Case(name, "other", partial(problems.read, name)) for name in arguments.files]
+    if arguments.gpu:
+        return gpu.main([flag for flag in sys.argv[1:] if flag != "--gpu"])
     rows = []
-    for case in own or _SETS[arguments.set]():
+    for case in problems.from_files(arguments.files) or _SETS[arguments.set]():
         data = case.load()
         repeats = arguments.repeats if stored_bytes(data[0]) < 5e8 else min(2, arguments.repeats)
         for alpha in arguments.alphas:

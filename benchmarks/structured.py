@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
-from scipy.sparse.linalg import LinearOperator, lsmr, splu
+from scipy.sparse.linalg import splu
 
 from rcgls_gpu import ridge
 
 from . import exact, peers
 from .families import differences, dummies
-from .report import race, table, timed
+from .report import race, relative_error, table, timed
 
 TOL = 1e-5
 #: Returns A, b, alpha and whether to fit an intercept.
@@ -105,18 +105,9 @@ def _splu(ordering: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
     return splu(system.tocsc(), ordering, **options).solve(A.T @ b)[:size]
 
 
-def _lsmr(A: Any, b: Any, alpha: float, intercept: bool, iterations: int) -> Any:
-    if intercept:
-        mean, plain, b = A.mean(axis=0), A, b - b.mean()
-        A = LinearOperator(
-            A.shape, lambda v: plain @ v - mean @ v, lambda r: r @ plain - r.sum() * mean
-        )
-    return lsmr(A, b, alpha**0.5, 0, 0, 0, iterations)[0]
-
-
 def truth(name: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
     if name == _UNFACTORABLE:
-        return _lsmr(A, b, alpha, intercept, 300)
+        return peers.lsmr(A, b, alpha, intercept, 300)
     penalties = np.full(A.shape[1], alpha)
     if "ranking" in name:  # Fixing one player's strength leaves only a constant to take out.
         penalties[0] = 1.0
@@ -132,10 +123,7 @@ def compare(name: str, repeats: int) -> list[str]:
     problem = A, *_ = sparse.csr_array(A), b, alpha, intercept
     tasks = {"ours": partial(ridge, A, b, alpha, fit_intercept=intercept, tol=TOL, rng=0)}
     answer = truth(name, *problem)
-
-    def error(x: Any) -> float:
-        return float(np.linalg.norm(x - answer) / np.linalg.norm(answer))
-
+    error = partial(relative_error, truth=answer)
     result = tasks["ours"]()
     for ordering in () if name == _UNFACTORABLE else ("COLAMD", "MMD_AT_PLUS_A"):
         try:
@@ -145,10 +133,10 @@ def compare(name: str, repeats: int) -> list[str]:
             continue
     patience = 30 * timed(tasks["ours"])[0]
     count, spent = peers.least_iterations(
-        partial(_lsmr, *problem), lambda x: error(x) / TOL, patience
+        partial(peers.lsmr, *problem), lambda x: error(x) / TOL, patience
     )
     if count:
-        tasks["LSMR"] = partial(_lsmr, *problem, count)
+        tasks["LSMR"] = partial(peers.lsmr, *problem, count)
     times = {name: seconds for name, (seconds, _) in race(tasks, repeats).items()}
     ours, iterated = times.pop("ours"), times.pop("LSMR", math.inf)
     factored = min(times.values(), default=math.inf)
