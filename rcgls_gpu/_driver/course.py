@@ -246,7 +246,7 @@ class Course:
             return _sketched(route, problem, z, self.options)
         if isinstance(side, GramSide):
             return Sweep(problem, z, q, single, self.rng)
-        return NearbySweep(problem, z, q, self.rng)
+        return NearbySweep(problem, z, q, single, self.rng)
 
     def _projected(
         self, route: Route, problem: Problem, z: Array | None, M: Preconditioner | None

@@ -10,6 +10,8 @@ from .._problems.side import Side
 
 #: No Gram matrix is formed that would take more bytes than this in float64.
 GRAM_BUDGET = 2**30
+#: What sweeps over a kernel matrix hold for each row.
+_SWEEP_BYTES = 16_000
 #: About what sweeps take on a problem that suits them. Anything cheaper is simply done.
 QUICK = 25.0
 #: Flops, at the rate of a matrix product, for each unit of a factor's order cubed.
@@ -19,10 +21,11 @@ CHOLESKY, EIGENDECOMPOSITION, PIVOTED_QR = 0.5, 12.0, 25.0
 def fits(side: Side) -> bool:
     """Tell whether this side's G can be formed, within the budget."""
     matrix = side.matrix
-    # On a cluster, every partition sends one. A K that is stored already may be copied once.
+    # On a cluster, every partition sends one.
     budget = GRAM_BUDGET // (8 if matrix.rates.partitions else 1)
-    if not isinstance(side, GramSide) and not side.is_sparse and matrix.is_stored:
-        budget *= 8
+    if not isinstance(side, GramSide) and side.has_columns and not side.is_sparse:
+        # A stored K may be copied once. One that was too large to store gets what a sweep takes.
+        budget = 8 * budget if matrix.is_stored else _SWEEP_BYTES * side.size
     return isinstance(matrix, (Rows, OwnView)) and 8 * side.size**2 <= budget
 
 

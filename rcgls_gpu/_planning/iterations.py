@@ -9,6 +9,7 @@ from rcgls_backends.interface.operator import SinglePrecision
 
 from .._preconditioners.jacobi import jacobi
 from .._problems.least_squares import GramSide
+from .._problems.positive_definite import GivenSide
 from .._problems.side import Side
 from . import costs, forecast
 from .route import Precision, Route, Situation
@@ -29,6 +30,8 @@ _FACTORING = "a factorisation would cost more"
 def precision(s: Situation, side: Side) -> Precision:
     """Return float32 if the backend is quicker in it, and the checks can make up for that."""
     safe = s.tol > 0 and not (s.needs_spectrum or s.model.rescaled)
+    if isinstance(side, GivenSide):
+        safe = safe and 0 < side.single_error < s.alpha / 100
     return "float32" if safe and isinstance(side.matrix, SinglePrecision) else "float64"
 
 

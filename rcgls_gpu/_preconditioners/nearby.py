@@ -64,25 +64,27 @@ def pivoted_cholesky(side: GivenSide, alpha: float, rng: np.random.Generator) ->
 
 
 def block_solvers(
-    side: GivenSide, alpha: float, deflated: Array, block_size: int, rng: np.random.Generator
+    side: GivenSide, alpha: float, deflated: PivotedCholesky, q: int, rng: np.random.Generator
 ) -> list[list[Solver]]:
-    """Return a few partitions into blocks, each with its factor of ``H - deflated deflatedᵀ``."""
-    space = side.space
-    points = _principal(side, deflated if side.points is None else side.points, rng)
+    """Return a few partitions into blocks, each with its factor of ``H - FFᵀ``."""
+    space, F = side.space, deflated.factor
+    points = _principal(side, F if side.points is None else side.points, rng)
+    # Deflation leaves nothing on the pivots, where a step would only magnify rounding errors.
+    shifts = space.asarray(alpha * (1.0 + np.isin(np.arange(side.size), deflated.pivots)))
 
     def solver(indices: Host) -> Solver:
-        block, low_rank = side.submatrix(indices), space.take(deflated, indices)
+        block, low_rank = side.submatrix(indices), space.take(F, indices)
         diagonal = space.xp.linalg.diagonal(block) + alpha
         block = block - low_rank @ low_rank.T
         for slack in (1e-9, 1e-5):
-            upper = space.cholesky(block, alpha + slack * diagonal)
+            upper = space.cholesky(block, space.take(shifts, indices) + slack * diagonal)
             if upper is not None:
                 # Any triangle gives a descent direction, so float32 will do to store it.
                 return Solver(indices, Triangular(side, "", space.cast(upper, space.xp.float32)))
         raise IndefiniteError("a block of it has no Cholesky factor")
 
-    count = 1 if block_size >= side.size else _PARTITIONS
-    return [list(map(solver, _two_means_tree(points, block_size, rng))) for _ in range(count)]
+    count = 1 if q >= side.size else _PARTITIONS
+    return [space.map(solver, _two_means_tree(points, q, rng)) for _ in range(count)]
 
 
 def _principal(side: GivenSide, points: Array, rng: np.random.Generator) -> Host:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
-from rcgls_backends.interface.operator import columns_of
+from rcgls_backends.interface.operator import Substitution, columns_of
 from rcgls_backends.interface.steps import Blocks, Move, Stepper
 from rcgls_backends.interface.view import View
 
@@ -80,6 +81,20 @@ class Counted:
     def triangle(self) -> Array:
         self._count(2)
         return self.view.triangle()
+
+    def substitute(
+        self, blocks: Sequence[Host], solve: Callable[[int, Array], Array], targets: int
+    ) -> tuple[Array, Array]:
+        """Do `Substitution.substitute`, or else the same through whole columns."""
+        matrix, space = self.view.matrix, self.view.matrix.space
+        if isinstance(matrix, Substitution) and self.view.row_scale is None:
+            self._count(1)
+            return matrix.substitute(blocks, solve, targets)
+        product, moves = space.zeros(matrix.shape[0], targets), []
+        for number, indices in enumerate(blocks):
+            moves.append(solve(number, space.take(product, indices)))
+            product += self.columns(indices).matmul(moves[-1])
+        return space.xp.concat(moves), space.take(product, np.concatenate(blocks))
 
     def swept(self, move: Move) -> Move:
         """Count a sweep that a backend has made."""

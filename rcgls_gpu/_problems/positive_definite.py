@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, spans
-from rcgls_backends.interface.operator import Operator, Rows, Sparse, Submatrices, columns_of
+from rcgls_backends.interface.operator import (
+    Operator,
+    Rows,
+    SinglePrecision,
+    Sparse,
+    Submatrices,
+    columns_of,
+)
 from rcgls_backends.interface.summation import accurate_terms
 from rcgls_backends.interface.view import View
 
@@ -39,7 +46,7 @@ class GivenSide(Side):
         super().__init__("primal", K)
         self.points, self.entry_roundoffs = points, entry_roundoffs
         # K is symmetric, so its columns can be read in whichever direction is quicker.
-        self._columns = K if self.matrix.by_columns else K.T
+        self.by_columns = K if self.matrix.by_columns else K.T
         #: The least ``pᵀKp / pᵀp`` so far, on the device.
         self.least_quotient = self.space.zeros(1)
 
@@ -53,16 +60,16 @@ class GivenSide(Side):
         return self.image(p)
 
     def block(self, indices: Host) -> Block:
-        return Block(self._columns.columns(indices).matmul, lambda r: self.space.take(r, indices))
+        return Block(self.by_columns.columns(indices).matmul, lambda r: self.space.take(r, indices))
 
     def dense_columns(self, indices: Host) -> Array:
         """Return those columns of K."""
-        rows = self._columns.columns(indices).T
+        rows = self.by_columns.columns(indices).T
         return rows.dense_rows(slice(0, len(indices)), self.space.dtype).T
 
     def submatrix(self, indices: Host) -> Array:
         """Return the dense block of those rows and columns."""
-        matrix, scale = self._columns.view.matrix, self.B.view.row_scale
+        matrix, scale = self.by_columns.view.matrix, self.B.view.row_scale
         if isinstance(matrix, Submatrices):
             block = matrix.submatrix(indices)
         else:
@@ -91,6 +98,18 @@ class GivenSide(Side):
     def magnitudes(self) -> Array:
         magnitudes: Array = self.space.xp.abs(self.diagonal)
         return magnitudes
+
+    @cached_property
+    def single_error(self) -> float:
+        """About the norm of K's error, if it is evaluated afresh in each pass and in float32."""
+        if self.matrix.is_stored or not isinstance(self.matrix, SinglePrecision):
+            return 0.0
+        roundoff = self.matrix.single(keep_rows=True).roundoff
+        return roundoff * self.entry_roundoffs * self.total / math.sqrt(self.size)
+
+    def in_single_precision(self) -> Counted:
+        assert isinstance(self.matrix, SinglePrecision)
+        return replace(self.B, view=View(self.matrix.single(keep_rows=True)))
 
     def dense(self, dtype: Any) -> Array:
         return self.B.dense_rows(slice(0, self.size), dtype)
@@ -143,7 +162,8 @@ class PositiveDefinite(Problem):
         # to float32 above all, may have moved a null eigenvalue a little below zero.
         side, eps = self.side, float(self.space.xp.finfo(self.side.matrix.dtype).eps)
         least, alpha = float(side.least_quotient[0]), float(self.alphas.min())
-        if least < -max(min(eps * side.total, 0.5 * alpha), 1e-11 * (side.total + alpha)):
+        moved = eps * side.total + 5 * side.single_error
+        if least < -max(min(moved, 0.5 * alpha), 1e-11 * (side.total + alpha)):
             raise IndefiniteError("it has a negative eigenvalue")
 
 

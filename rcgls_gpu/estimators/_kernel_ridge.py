@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rcgls_backends.array_api.kernel import Evaluate, KernelMatrix
+from rcgls_backends.array_api.kernel import Entries, Evaluate, KernelMatrix, SymmetricKernel
 from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.arrays import Array, Host, is_sparse, library, scaled
 from rcgls_backends.interface.memory import capacity
@@ -28,6 +28,9 @@ from ._arrays import brought, columns_in_order, linear, to_host
 from ._base import Estimator, Samples, alpha_groups
 from ._kernels import NAMES, Kernel, Points
 from ._tasks import Regressor
+
+#: The share of the progress bar that forming a stored K takes.
+_STORING = 0.6
 
 
 class KernelRidge(Regressor, Estimator):
@@ -149,7 +152,8 @@ class KernelRidge(Regressor, Estimator):
             )
         tol = options.tolerance(dtype != space.dtype)
         options = replace(options, tol=tol / spread)
-        system = self._system(operand, data.X, roots, bar.part(0.0, 0.3))
+        system = self._system(operand, data.X, roots, bar.part(0.0, _STORING))
+        done = _STORING * (system.matrix.is_stored and self.kernel != "precomputed")
         b = scaled(roots, brought(data.targets, space))
         job, results = Job(Operand(system.matrix, note=operand.note), b, options), []
         try:
@@ -158,7 +162,7 @@ class KernelRidge(Regressor, Estimator):
             ):
                 raise IndefiniteError("its kernel is not")
             answers = [Answer(*request) for request in requests]
-            job.run(system, answers, None, bar.part(0.3, 0.7))
+            job.run(system, answers, None, bar.part(done, 1 - done))
             results = [job.result(answer) for answer in answers]
         except IndefiniteError:
             results = []
@@ -187,13 +191,10 @@ class KernelRidge(Regressor, Estimator):
             return system
         points = _finite_points(X, space)
         kernel = self._kernel(points, points)
-        evaluate = kernel.evaluate if roots is None else _weighted(kernel.evaluate, roots, space)
-        matrix = KernelMatrix.whole(space, evaluate, (rows, rows), points.array.shape[1])
+        unstored = SymmetricKernel(_weighted(kernel.entries, roots), rows)
         budget = capacity(space) / 4 if self.cache_size is None else self.cache_size * 2**20
-        if 8 * rows**2 <= budget:
-            matrix = as_matrix(matrix.stored(progress.show))
-        near = None if points.is_sparse else points.array
-        return System(matrix, near, kernel.roundoffs)
+        matrix = as_matrix(unstored.stored(progress.show)) if 8 * rows**2 <= budget else unstored
+        return System(matrix, None if points.is_sparse else points.array, kernel.roundoffs)
 
     def _linear(self, X: Any) -> Any:
         check_is_fitted(self, "dual_coef_")
@@ -204,10 +205,8 @@ class KernelRidge(Regressor, Estimator):
         def task(operand: Operand) -> Any:
             space = operand.matrix.space
             new, known = _finite_points(X, space), Points.of(self.X_fit_, space)
-            shape = new.array.shape[0], known.array.shape[0]
-            matrix = KernelMatrix.whole(
-                space, self._kernel(new, known).evaluate, shape, new.array.shape[1]
-            )
+            indices = (np.arange(points.array.shape[0]) for points in (new, known))
+            matrix = KernelMatrix(self._kernel(new, known).entries, *indices)
             dual = brought(self.dual_coef_, space)
             product = space.cast(
                 matrix.matmul(dual[:, None] if flat else dual), operand.matrix.dtype
@@ -224,8 +223,20 @@ def _finite_points(X: Any, space: Space) -> Points:
     return points
 
 
-def _weighted(evaluate: Evaluate, roots: Array, space: Space) -> Evaluate:
-    return lambda i, j: space.take(roots, i)[:, None] * evaluate(i, j) * space.take(roots, j)
+def _weighted(source: Entries, roots: Array | None) -> Entries:
+    if roots is None:
+        return source
+    space, single = source.space, source.evaluate_single
+
+    def weighted(evaluate: Evaluate, dtype: Any) -> Evaluate:
+        scale = space.cast(roots, dtype)
+        return lambda i, j: space.take(scale, i)[:, None] * evaluate(i, j) * space.take(scale, j)
+
+    return replace(
+        source,
+        evaluate=weighted(source.evaluate, space.dtype),
+        evaluate_single=single and weighted(single, space.xp.float32),
+    )
 
 
 def _by_least_squares(

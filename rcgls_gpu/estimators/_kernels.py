@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from rcgls_backends.array_api.kernel import Evaluate
+from rcgls_backends.array_api.kernel import Entries, Evaluate
 from rcgls_backends.array_api.matrix import is_run
 from rcgls_backends.interface.arrays import Array, Host, is_sparse
 from rcgls_backends.interface.space import Space
@@ -58,6 +59,10 @@ class Points:
             return self.space.asarray(np.ravel(self.array.multiply(self.array).sum(axis=1)))
         return self.space.dot(self.array.T, self.array.T)
 
+    def narrowed(self) -> Points:
+        """Return dense points in float32."""
+        return Points(self.space.cast(self.array, self.space.xp.float32), self.space)
+
     def products(self, rows: Host, other: Points, columns: Host) -> Array:
         block = self.rows(rows) @ other.rows(columns).T
         product: Array = self.space.asarray(block.toarray()) if self.is_sparse else block
@@ -84,6 +89,8 @@ class Kernel:
         features, gamma = Y.array.shape[1], parameters.get("gamma")
         self.gamma = (1.0 if kind == "chi2" else 1.0 / features) if gamma is None else float(gamma)
         self.degree, self.coef0 = parameters.get("degree", 3), parameters.get("coef0", 1)
+        self._exp = self.space.exponential(X.array.shape[0] * Y.array.shape[0])
+        self._single: Evaluate | None = None
         builders: dict[str, Callable[[], Evaluate]] = {
             "rbf": self._rbf,
             "cosine": self._cosine,
@@ -92,7 +99,8 @@ class Kernel:
                 ("linear", "poly", "polynomial", "sigmoid"), lambda: self._of_product(kind)
             ),
         }
-        self.evaluate = self._called(kind, parameters) if callable(kind) else builders[kind]()
+        evaluate = self._called(kind, parameters) if callable(kind) else builders[kind]()
+        self.entries = Entries(self.space, evaluate, features, self._single)
 
     def _of_product(self, kind: str) -> Evaluate:
         X, Y, xp = self.X, self.Y, self.space.xp
@@ -119,7 +127,7 @@ class Kernel:
         )
 
     def _additive(self, kind: str) -> Evaluate:
-        space, gamma = self.space, self.gamma
+        space, gamma, exp = self.space, self.gamma, self._exp
         X, Y = (Points(points.dense(), space) for points in (self.X, self.Y))
         if "chi2" in kind and min(float(space.xp.min(points.array)) for points in (X, Y)) < 0:
             raise ValueError(f"X contains negative values, which kernel={kind!r} cannot take.")
@@ -130,7 +138,7 @@ class Kernel:
 
         def evaluate(rows: Host, columns: Host) -> Array:
             total = _sum_over_features(space, term, X.rows(rows), Y.rows(columns))
-            return -total if kind == "additive_chi2" else space.xp.exp(-gamma * total)
+            return -total if kind == "additive_chi2" else exp(-gamma * total)
 
         return evaluate
 
@@ -138,31 +146,29 @@ class Kernel:
         """``2xᵀy - ‖x‖² - ‖y‖²`` cancels on large values. So dense features are centred first, and
         those that are large even then are differenced one by one.
         """
-        space, xp, gamma = self.space, self.space.xp, self.gamma
+        space, xp, gamma, exp = self.space, self.space.xp, self.gamma, self._exp
         (X, far_X), (Y, far_Y) = self._apart()
         halves = [-gamma * points.squares()[:, None] for points in (X, Y)]
         self.roundoffs -= 4 * float(xp.min(halves[1]))
-        if not Y.is_sparse:  # One product then gives the whole exponent.
-            X = Points(
-                xp.concat([2 * gamma * X.array, halves[0], xp.ones_like(halves[0])], axis=1), space
-            )
-            Y = Points(xp.concat([Y.array, xp.ones_like(halves[1]), halves[1]], axis=1), space)
 
-        def evaluate(rows: Host, columns: Host) -> Array:
+        def evaluate(X: Points, Y: Points, rows: Host, columns: Host) -> Array:
             block = X.products(rows, Y, columns)
             if Y.is_sparse:
-                block = (
-                    2 * gamma * block
-                    + space.take(halves[0], rows)
-                    + space.take(halves[1], columns).T
-                )
+                left, right = space.take(halves[0], rows), space.take(halves[1], columns)
+                block = 2 * gamma * block + left + right.T
             if far_Y.array.shape[1]:
                 x, y = far_X.rows(rows), far_Y.rows(columns)
-                block -= gamma * _sum_over_features(space, lambda x, y: (x - y) ** 2, x, y)
-            exponential: Array = xp.exp(block)
-            return exponential
+                far = gamma * _sum_over_features(space, lambda x, y: (x - y) ** 2, x, y)
+                block -= space.cast(far, block.dtype)
+            return exp(block)
 
-        return evaluate
+        if not Y.is_sparse:  # One product then gives the whole exponent.
+            root, (left, right) = (2 * gamma) ** 0.5, halves
+            X = Points(xp.concat([root * X.array, left, xp.ones_like(left)], axis=1), space)
+            Y = Points(xp.concat([root * Y.array, xp.ones_like(right), right], axis=1), space)
+            narrowed = cache(lambda: (X.narrowed(), Y.narrowed()))
+            self._single = lambda rows, columns: evaluate(*narrowed(), rows, columns)
+        return partial(evaluate, X, Y)
 
     def _apart(self) -> list[tuple[Points, Points]]:
         """Return, for X and for Y, the ordinary features and the large ones."""

@@ -17,34 +17,40 @@ _MEMORY = 8
 class NearbySweep(DescentMethod):
     """Block Gauss-Seidel on ``H - FFᵀ``, where F = HU is a pivoted Cholesky factor."""
 
-    def __init__(self, problem: Problem, start: Array | None, q: int, rng: np.random.Generator):
+    def __init__(
+        self, problem: Problem, start: Array | None, q: int, single: bool, rng: np.random.Generator
+    ) -> None:
         super().__init__(problem, start, _MEMORY)
-        assert isinstance(problem.side, GivenSide)
-        alpha, self.rng, self.passes = float(problem.alphas[0]), rng, 0
-        self.deflation = pivoted_cholesky(problem.side, alpha, rng)
-        self.partitions = block_solvers(problem.side, alpha, self.deflation.factor, q, rng)
+        side, alpha, self.rng, self.passes = problem.side, float(problem.alphas[0]), rng, 0
+        assert isinstance(side, GivenSide)
+        self.deflation = pivoted_cholesky(side, alpha, rng)
+        self.partitions = block_solvers(side, alpha, self.deflation, q, rng)
+        self.K = side.in_single_precision() if single else side.by_columns
+        self.reach = side.single_error / alpha / 100 if single else 0.0
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
-        space, side, (pivots, mix, F) = self.space, self.problem.side, self.deflation
-        solvers = self.partitions[self.passes % len(self.partitions)]
+        space, (pivots, mix, F) = self.space, self.deflation
+        partition = self.partitions[self.passes % len(self.partitions)]
+        solvers = [partition[number] for number in self.rng.permutation(len(partition))]
         self.passes += 1
-
         along = mix.T @ space.take(self.descent, pivots)  # Uᵀg, the exact step along U.
-        product, visits, moves = self.problem.zeros(), [], []
-        for number in self.rng.permutation(len(solvers)):
+
+        def solve(number: int, product: Array) -> Array:
+            nonlocal along
             indices, inverse = solvers[number]
-            rows = space.take(F, indices)
-            g = space.take(self.descent, indices) - space.take(product, indices)
+            rows, g = space.take(F, indices), space.take(self.descent, indices) - product
             with space.quiet():
-                w = inverse.apply(g - rows @ along)
+                w: Array = inverse.apply(g - rows @ along)
                 along = along - rows.T @ w  # So that the whole move stays conjugate to U.
-            product = product + side.block(indices).image(w)
-            visits.append(indices)
-            moves.append(w)
-        d = space.take(space.xp.concat(moves), np.argsort(np.concatenate(visits)))
+            return w
+
+        blocks = [solver.indices for solver in solvers]
+        back = np.argsort(np.concatenate(blocks))
+        d, product = (
+            space.take(v, back) for v in self.K.substitute(blocks, solve, self.z.shape[1])
+        )
         with space.quiet():
             product = product + self.problem.alpha * d + F @ along
-            d = d + space.spread(mix @ along, pivots, side.size)
-
+            d = d + space.spread(mix @ along, pivots, len(back))
         self.z, self.descent = self.step.with_product(d, product, self.z, self.descent)
         return 1, 1.0

@@ -8,6 +8,8 @@ from sklearn import kernel_ridge
 from sklearn.model_selection import cross_val_score
 
 from benchmarks.report import peak_bytes
+from rcgls_backends.array_api.kernel import Entries, SymmetricKernel
+from rcgls_backends.cpu.space import CpuSpace
 from rcgls_gpu.estimators import KernelRidge
 from rcgls_gpu.estimators._kernels import NAMES
 
@@ -55,6 +57,8 @@ def test_the_products_go_to_cublas(stats):
     KernelRidge(kernel="rbf", cache_size=0, method="sweep", block_size=50, device="cuda").fit(X, y)
     own = sum(flops for name, flops in stats.kernel_flops.items() if "exp" not in name)
     assert stats.flops.total() > 9 * own
+    single = sum(flops for (_, dtype), flops in stats.flops.items() if dtype == "float32")
+    assert single > 0.5 * stats.flops.total()
 
 
 def test_precomputed():
@@ -73,6 +77,62 @@ def test_large_values_do_not_cancel(convert, layout):
     model = KernelRidge(0.1, kernel="rbf", gamma=0.5).fit(convert(X), y)
     assert error(model.dual_coef_, np.linalg.solve(K + 0.1 * np.eye(60), y)) <= 1e-6
     np.testing.assert_allclose(model.predict(convert(X)), K @ model.dual_coef_, atol=1e-9)
+
+
+@pytest.mark.parametrize(("alpha", "precision"), [(0.5, np.float32), (1e-5, np.float64)])
+def test_an_unstored_kernel_is_swept_in_float32_where_alpha_allows(monkeypatch, alpha, precision):
+    (X, y), types = problem(1300, 3, k=2, density=1), []
+    weights, substitute = 1.0 + np.arange(1300) % 3, SymmetricKernel.substitute
+
+    def watched(matrix, *arguments):
+        types.append(matrix.submatrix(np.arange(2)).dtype)
+        return substitute(matrix, *arguments)
+
+    monkeypatch.setattr(SymmetricKernel, "substitute", watched)
+    options = {"kernel": "rbf", "gamma": 2.0}
+    ours = KernelRidge(alpha, cache_size=0, method="sweep", tol=1e-4, **options).fit(X, y, weights)
+    theirs = kernel_ridge.KernelRidge(alpha, **options).fit(X, y, weights)
+    assert error(ours.dual_coef_, theirs.dual_coef_) <= 1e-4
+    assert set(types) == {np.dtype(precision)}
+    assert len(types) <= 1.2 * ours.set_params(cache_size=None).fit(X, y, weights).n_iter_[0] + 2
+
+
+def test_a_pass_evaluates_each_pair_once():
+    (X, v), rng, sizes = problem(2100, 3, k=2, density=1), np.random.default_rng(0), []
+    K, blocks = np.exp(-cdist(X, X)), np.array_split(rng.permutation(2100), 20)
+    order = np.concatenate(blocks)
+
+    def evaluate(rows, columns):
+        sizes.append(len(rows) * len(columns))
+        return K[np.ix_(rows, columns)]
+
+    def solve(number, product):
+        return np.linalg.solve(K[np.ix_(*[blocks[number]] * 2)], v[blocks[number]] - product)
+
+    matrix = SymmetricKernel(Entries(CpuSpace(), evaluate, 3), 2100)
+    np.testing.assert_allclose(matrix.matmul(v), K @ v, atol=1e-11)
+    moves, product = matrix.substitute(blocks, solve, 2)
+    level, shuffled = np.repeat(np.arange(20), 105), K[np.ix_(order, order)]
+    assert error(moves, np.linalg.solve(shuffled * (level[:, None] >= level), v[order])) < 1e-9
+    assert error(product, shuffled @ moves) < 1e-12
+    assert sum(sizes) < 1.2 * K.size
+
+
+def test_the_compiled_exponential():
+    x = np.random.default_rng(0).uniform(-708, 709, (300, 301))
+    x[::2] /= 700
+    exp = CpuSpace().exponential(10**9)
+    np.testing.assert_allclose(exp(x.copy()), np.exp(x), rtol=4e-16)
+    edges = exp(np.array([np.nan, -np.inf, -1e300, -750, 0, 1e300]))
+    np.testing.assert_array_equal(edges, [np.nan, 0, 0, 0, 1, np.inf])
+
+
+@pytest.mark.slow
+def test_cache_size_also_rules_out_a_factor():
+    X, y = problem(5000, 600, density=1)
+    model = KernelRidge(kernel="rbf", cache_size=10)
+    model.fit(X[:1100], y[:1100])
+    assert peak_bytes(lambda: model.fit(X, y)) < 8 * 5000**2
 
 
 @pytest.mark.slow

@@ -2,56 +2,100 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ..interface.arrays import Array, Host, spans
+from ..interface.arrays import SINGLE_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator, Rates
-from ..interface.space import Space
+from ..interface.space import Pair, Space
 
 #: Returns the dense block for the rows and the columns with these indices.
 Evaluate = Callable[[Host, Host], Array]
 #: A tile's side on a CPU, where it must stay in the cache, and on other devices.
-_TILE, _DEVICE_TILE = 256, 4096
+_TILE, _DEVICE_TILE = 512, 4096
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Where a kernel matrix's entries come from."""
+
+    space: Space
+    evaluate: Evaluate
+    #: The length of the products behind each entry.
+    features: int
+    #: The same entries in float32, if the kernel offers that.
+    evaluate_single: Evaluate | None = None
 
 
 class KernelMatrix(Operator):
-    """Some rows and columns of a symmetric matrix that `evaluate` defines."""
+    """The kernel between some points, which are its rows, and others."""
 
     name = "kernel"
     by_columns = True
-    rates = Rates(flops_per_entry=200.0, block_size=512)
     is_stored = False
 
-    def __init__(
-        self, space: Space, evaluate: Evaluate, rows: Host, columns: Host, dtype: Any, tile: int
-    ) -> None:
-        self.space, self.evaluate, self.dtype, self.tile = space, evaluate, dtype, tile
+    def __init__(self, source: Entries, rows: Host, columns: Host) -> None:
+        self.source, self.space, self.dtype = source, source.space, source.space.dtype
         self._rows, self._columns = rows, columns
         self.shape, self.entries = (len(rows), len(columns)), len(rows) * len(columns)
-
-    @classmethod
-    def whole(
-        cls, space: Space, evaluate: Evaluate, shape: tuple[int, int], features: int
-    ) -> KernelMatrix:
-        """Return all of a kernel matrix, for points with that many features."""
+        self.rates = Rates(100.0 + 2 * min(source.features, 2000), block_size=512)
         # The longer the products behind each entry, the larger a tile must be to run at full rate.
-        tile = _TILE * (1 if features < 64 else 4) if space.device == "cpu" else _DEVICE_TILE
-        matrix = cls(space, evaluate, np.arange(shape[0]), np.arange(shape[1]), space.dtype, tile)
-        matrix.rates = matrix.rates._replace(flops_per_entry=100.0 + 2 * min(features, 2000))
-        return matrix
+        on_cpu = _TILE * (1 if source.features < 64 else 2)
+        self.tile = on_cpu if self.space.device == "cpu" else _DEVICE_TILE
+
+    @cached_property
+    def T(self) -> KernelMatrix:
+        return KernelMatrix(self.source, self._columns, self._rows)
+
+    def matmul(self, v: Array) -> Array:
+        across = spans(self.shape[1], self.tile)
+
+        def band(down: slice) -> Array:
+            total = self.space.zeros(down.stop - down.start, v.shape[1])
+            for span in across:
+                total += self.source.evaluate(self._rows[down], self._columns[span]) @ v[span, :]
+            return total
+
+        product: Array = self.space.xp.concat(self.space.map(band, spans(self.shape[0], self.tile)))
+        return product
+
+    @property
+    def terms(self) -> int:
+        return min(self.shape[1], self.tile + self.shape[1] // self.tile + 2)
+
+    def dense_rows(self, span: slice) -> Array:
+        return self.source.evaluate(self._rows[span], self._columns)
+
+    def submatrix(self, indices: Host) -> Array:
+        return self.source.evaluate(self._rows[indices], self._columns[indices])
+
+    def columns(self, indices: Host) -> Operator:
+        return KernelMatrix(self.source, self._rows, self._columns[indices])
+
+    def column_squares(self, weights: Array | None) -> Array:
+        source = replace(self.source, evaluate=lambda i, j: self.source.evaluate(i, j) ** 2)
+        weights = self.space.zeros(self.shape[0]) + 1.0 if weights is None else weights
+        return KernelMatrix(source, self._columns, self._rows).matmul(weights[:, None])[:, 0]
+
+
+class SymmetricKernel(KernelMatrix):
+    """The kernel among some points. A pass over it evaluates each pair once."""
+
+    def __init__(self, source: Entries, size: int) -> None:
+        super().__init__(source, np.arange(size), np.arange(size))
 
     def stored(self, report: Callable[[float], None]) -> Array:
-        """Return a symmetric matrix as an array, evaluating each pair of points once."""
+        """Return the matrix as an array."""
         space, parts = self.space, spans(self.shape[0], self.tile)
         whole = space.xp.empty(self.shape, dtype=space.dtype, device=space.device)
 
         def fill(pair: tuple[slice, slice]) -> None:
-            block = self.evaluate(self._rows[pair[0]], self._columns[pair[1]])
+            block = self.source.evaluate(self._rows[pair[0]], self._rows[pair[1]])
             whole[pair], whole[pair[::-1]] = block, block.T
 
         pairs = list(combinations_with_replacement(parts, 2))
@@ -61,40 +105,49 @@ class KernelMatrix(Operator):
         array: Array = whole
         return array
 
-    def _part(self, rows: Host, columns: Host) -> KernelMatrix:
-        return KernelMatrix(self.space, self.evaluate, rows, columns, self.dtype, self.tile)
-
-    @cached_property
-    def T(self) -> KernelMatrix:
-        return self._part(self._columns, self._rows)
+    def single(self, keep_rows: bool) -> SymmetricKernel:
+        if self.source.evaluate_single is None:
+            return self
+        source = replace(self.source, evaluate=self.source.evaluate_single)
+        matrix = SymmetricKernel(source, self.shape[0])
+        matrix.roundoff = SINGLE_ROUNDOFF
+        return matrix
 
     def matmul(self, v: Array) -> Array:
-        across = spans(self.shape[1], self.tile)
+        space, parts = self.space, spans(self.shape[0], self.tile)
+        product: Any = space.zeros(*v.shape)
 
-        def band(down: slice) -> Array:
-            total = self.space.zeros(down.stop - down.start, v.shape[1])
-            for span in across:
-                total += self.evaluate(self._rows[down], self._columns[span]) @ v[span, :]
-            return total
+        def both_ways(down: slice, across: slice) -> Array:
+            tile = self.source.evaluate(self._rows[down], self._rows[across])
+            if across != down:
+                product[across, :] += tile.T @ v[down, :]
+            return tile @ v[across, :]
 
-        product: Array = self.space.xp.concat(self.space.map(band, spans(self.shape[0], self.tile)))
-        return product
+        for number, down in enumerate(parts, 1):
+            product[down, :] = sum(space.map(partial(both_ways, down), parts[:number]))
+        return cast(Array, product)
 
-    @property
-    def terms(self) -> int:
-        return min(self.shape[1], self.tile + self.shape[1] // self.tile)
+    def substitute(
+        self, blocks: Sequence[Host], solve: Callable[[int, Array], Array], targets: int
+    ) -> Pair:
+        """A block's entries against the earlier blocks are kept until its move is known."""
+        space, order, done = self.space, np.concatenate(blocks), 0
+        moves: Any = space.zeros(len(order), targets)
+        product: Any = space.zeros(len(order), targets)
+        dtype = space.xp.float32 if self.roundoff == SINGLE_ROUNDOFF else space.dtype
+        shape = len(order), max(map(len, blocks))
+        panel = space.xp.empty(shape, dtype=dtype, device=space.device)
 
-    def dense_rows(self, span: slice) -> Array:
-        return self.evaluate(self._rows[span], self._columns)
+        def gather(rows: Host, span: slice) -> Array:
+            panel[span, : len(rows)] = tile = self.source.evaluate(order[span], rows)
+            return space.cast(tile.T @ space.cast(moves[span, :], dtype), space.dtype)
 
-    def submatrix(self, indices: Host) -> Array:
-        return self.evaluate(self._rows[indices], self._columns[indices])
+        def scatter(move: Array, span: slice) -> None:
+            product[span, :] += panel[span, : move.shape[0]] @ move
 
-    def columns(self, indices: Host) -> Operator:
-        return self._part(self._rows, self._columns[indices])
-
-    def column_squares(self, weights: Array | None) -> Array:
-        squared = self._part(self._columns, self._rows)
-        squared.evaluate = lambda rows, columns: self.evaluate(rows, columns) ** 2
-        weights = self.space.zeros(self.shape[0]) + 1.0 if weights is None else weights
-        return squared.matmul(weights[:, None])[:, 0]
+        for number, rows in enumerate(blocks):
+            own, done = slice(done, done + len(rows)), done + len(rows)
+            product[own, :] = sum(space.map(partial(gather, rows), spans(done, self.tile)))
+            moves[own, :] = move = solve(number, product[own, :])
+            space.map(partial(scatter, space.cast(move, dtype)), spans(done, 4 * self.tile))
+        return moves, product

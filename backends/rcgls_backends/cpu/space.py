@@ -26,6 +26,8 @@ _LONG_VECTOR = 32_768
 _PIECE = 256
 #: From this many columns on, a basis or a block of targets is worth BLAS's threads.
 _MANY = 64
+#: So many exponentials repay loading a compiled kernel.
+_EXPONENTIALS = 1_000_000
 
 
 class CpuSpace(Space):
@@ -94,6 +96,20 @@ class CpuSpace(Space):
         out = np.zeros(np.broadcast(top, bottom).shape)
         np.divide(top, bottom, out=out, where=bottom > 0)
         return out
+
+    def exponential(self, entries: int) -> Callable[[Array], Array]:
+        if entries < _EXPONENTIALS:
+            return super().exponential(entries)
+        from .kernels.exponential import exponentiate
+
+        def exp(x: Array) -> Array:
+            values = np.ascontiguousarray(x)
+            if values.dtype != self.dtype:
+                return np.asarray(np.exp(values, out=values))
+            exponentiate(values.ravel())
+            return values
+
+        return exp
 
     def dot(self, x: Array, y: Array) -> Array:
         return np.asarray(np.einsum("ij,ij->j", np.asarray(x), np.asarray(y)))

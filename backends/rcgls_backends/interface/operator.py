@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from .arrays import ROUNDOFF, Array, Host
@@ -111,6 +111,18 @@ class SparseGram(Protocol):
 class Submatrices(Protocol):
     def submatrix(self, indices: Host) -> Array:
         """Return the dense block of those rows and the same columns."""
+
+
+@runtime_checkable
+class Substitution(Protocol):
+    def substitute(
+        self, blocks: Sequence[Host], solve: Callable[[int, Array], Array], targets: int
+    ) -> tuple[Array, Array]:
+        """Do a block forward substitution with a symmetric M, reading only its lower triangle.
+
+        Each block's move is ``solve(its number, its rows of M times the earlier moves)``. Return
+        the moves and M times them, both in the order of the blocks.
+        """
 
 
 @runtime_checkable

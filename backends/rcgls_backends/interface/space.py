@@ -104,6 +104,11 @@ class Space:
         """Return ``top / bottom``, and 0 where bottom is not positive."""
         return ratio(self.xp, top, bottom)
 
+    def exponential(self, entries: int) -> Callable[[Array], Array]:
+        """Return `exp` for a job of that many entries. It may overwrite its argument."""
+        exp: Callable[[Array], Array] = self.xp.exp
+        return exp
+
     def dot(self, x: Array, y: Array) -> Array:
         """Return the product of each column of x with the same column of y."""
         total: Array = self.xp.sum(x * y, axis=0)
