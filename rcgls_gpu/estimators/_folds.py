@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._result import Result
 from . import _held_out as held_out
 from ._arrays import brought
 from ._fold_systems import Split, System, Systems, rows_of
-from ._held_out import ACCURACY, Factor, Rows
+from ._held_out import ACCURACY, Factor, Predictions, Rows
 from ._scores import Tally
 
 #: The `tol` of a fold that iterates. Choosing an alpha needs only enough to separate the scores.
@@ -98,7 +98,7 @@ class Folds:
             found = Eigen.of(space, gram)
             for dtype in held_out.working_types(job):
                 which = np.array(sorted(left), int)
-                factor = held_out.spectral_factor(space, found, lost, shifts, which, dtype)
+                factor = held_out.spectral_factor(job, found, lost, shifts, which, dtype)
                 if len(factor.which):
                     yield factor
         for position in sorted(left):
@@ -112,25 +112,22 @@ class Folds:
         view, count, squares = system.test_rows, len(tally.rows), space.zeros(1)
         rotated = Rows(count, size, lambda span: factor.rotate(view.dense_rows(span, dtype)), True)
 
-        def fits(coefficients: Array) -> Iterable[tuple[slice, Array]]:
+        def predictions(rhs: Array) -> Predictions:
             # With few coefficients it is cheaper to multiply them by S than the rows.
-            if dtype == space.dtype and self.job.count * len(factor.which) <= size:
-                return [(slice(0, count), view.matmul(factor.S.times(coefficients)))]
-            return (
-                (span, rows @ coefficients) for span, rows in rotated.blocks(coefficients.shape[1])
-            )
+            if dtype != space.dtype or self.job.count * len(factor.which) > size:
+                return held_out.predictions(self.job, factor, rotated, rhs)
+            group = slice(0, len(factor.which))
+            coefficients = factor.S.times(held_out.filtered(space, factor, group, rhs))
+            return held_out.side_by_side(group, slice(0, count), view.matmul(coefficients))
 
         tally.clear(factor.which)
         for columns in held_out.target_batches(self.job.count, tally.needs_all_targets):
-            (rhs, means), k = system.targets(columns, dtype), len(columns)
+            rhs, means = system.targets(columns, dtype)
             rhs = factor.S.transposed_times(rhs)
             truth = self.job.targets.block(tally.rows, columns, space.dtype) - means
             squares = squares + space.xp.sum(space.dot(truth, truth))
             truth = space.cast(truth, dtype)
-            for group in held_out.alpha_groups(factor, k):
-                for span, fitted in fits(held_out.filtered(space, factor, group, rhs)):
-                    for i, position in enumerate(factor.which[group]):
-                        errors = truth[span, :] - fitted[:, i * k : (i + 1) * k]
-                        tally.add(position, span, columns, errors)
+            for slot, span, fitted in predictions(rhs):
+                tally.add(factor.which[slot], span, columns, truth[span, :] - fitted)
         squares = squares * tally.mass / len(tally.rows)
         return np.asarray(factor.slip * tally.closeness(factor.which, float(squares[0])))

@@ -18,11 +18,15 @@ from .._driver.many_targets import MANY
 from .._driver.regression import Regression
 from .._preconditioners.spectral import Eigen
 from .._problems.side import Side
+from .._problems.targets import block_entries
+from ._interpolation import Interpolation, interpolation
 
 #: The relative error that is allowed in held-out residuals, by a cautious estimate.
 ACCURACY = 2e-4
 #: The most entries in a block of predictions or of coefficients.
 _BLOCK_ENTRIES = 1 << 20
+#: Blocks of predictions, each with its alpha's place in the factor and its span of the rows.
+Predictions = Iterator[tuple[int, slice, Array]]
 
 
 class Factor(NamedTuple):
@@ -34,6 +38,8 @@ class Factor(NamedTuple):
     #: For each, about the relative error of what it predicts.
     slip: Host
     dtype: Any
+    #: How to predict at most of the alphas from the predictions at a few.
+    shortcut: Interpolation | None = None
 
     def rotate(self, rows: Array) -> Array:
         """Return ``rows @ S``."""
@@ -47,9 +53,10 @@ def cancelled(side: Side) -> Array:
 
 
 def spectral_factor(
-    space: Space, eigen: Eigen, lost: Array, alphas: Host, which: Host, dtype: Any
+    job: Regression, eigen: Eigen, lost: Array, alphas: Host, which: Host, dtype: Any
 ) -> Factor:
     """Return the factor for those of the alphas at which one eigendecomposition is accurate."""
+    space = job.space
     size = abs(eigen.values[-1]) + float(space.xp.sum(lost))
     slip = eigen.slip(alphas[which], 4 * ROUNDOFF * size)
     if dtype != space.dtype:
@@ -57,7 +64,12 @@ def spectral_factor(
         slip = slip + 2 * SINGLE_ROUNDOFF * np.sqrt(1 + slip / (4 * ROUNDOFF))
     good, vectors = slip < ACCURACY, space.cast(eigen.vectors, dtype)
     S = Inverse(lambda v: vectors @ v, lambda v: vectors.T @ v, vectors)
-    return Factor(which[good], S, eigen.filters(alphas[which][good]), slip[good], dtype)
+    which, slip, shortcut = which[good], slip[good], None
+    if job.count >= MANY and len(which):
+        tol, roundoff = (1e-11, ROUNDOFF) if dtype == space.dtype else (1e-5, SINGLE_ROUNDOFF)
+        shortcut = interpolation(np.abs(eigen.values), alphas[which], tol, roundoff)
+    slip = slip if shortcut is None else slip + shortcut.error
+    return Factor(which, S, eigen.filters(alphas[which]), slip, dtype, shortcut)
 
 
 def cholesky_factor(
@@ -92,19 +104,28 @@ class Rows:
 
     def __init__(self, count: int, width: int, make: Callable[[slice], Array], kept: bool) -> None:
         self.count, self.width, self._make, self._kept = count, width, make, kept
-        self._whole: dict[int, Array] = {}
+        self._step = max(1024, _BLOCK_ENTRIES // width)
+        self._known: dict[int, Array] = {}
 
-    def blocks(self, columns: int) -> Iterator[tuple[slice, Array]]:
-        """Yield blocks whose products with that many columns are of a bounded size."""
-        for outer in spans(self.count, max(1024, _BLOCK_ENTRIES // self.width)):
-            block = self._whole.get(outer.start)
-            block = self._make(outer) if block is None else block
-            if self._kept:
-                self._whole[outer.start] = block
-            for span in spans(
-                block.shape[0], max(256, min(_BLOCK_ENTRIES // columns, self.count // 2))
-            ):
-                yield slice(outer.start + span.start, outer.start + span.stop), block[span, :]
+    def __getitem__(self, span: slice) -> Array:
+        """Return the rows of a span from `blocks`."""
+        start = span.start - span.start % self._step
+        if start not in self._known:
+            if not self._kept:
+                self._known.clear()
+            self._known[start] = self._make(slice(start, min(start + self._step, self.count)))
+        return self._known[start][span.start - start : span.stop - start, :]
+
+    def height(self, columns: int) -> int:
+        """Return the rows whose product with that many columns is of a bounded size."""
+        return max(256, min(_BLOCK_ENTRIES // columns, self.count // 2))
+
+    def blocks(self, height: int) -> Iterator[tuple[slice, Array]]:
+        """Yield each span and its rows."""
+        for outer in spans(self.count, self._step):
+            for inner in spans(outer.stop - outer.start, height):
+                span = slice(outer.start + inner.start, outer.start + inner.stop)
+                yield span, self[span]
 
 
 def alpha_groups(factor: Factor, targets: int) -> list[slice]:
@@ -121,3 +142,37 @@ def filtered(space: Space, factor: Factor, group: slice, rotated: Array) -> Arra
         filters[:, :, None] * rotated[:, None, :], (rotated.shape[0], -1)
     )
     return stacked
+
+
+def predictions(job: Regression, factor: Factor, rows: Rows, rotated: Array) -> Predictions:
+    """Yield ``rows diag(filters) rotated`` in blocks, for each of the factor's alphas."""
+    if factor.shortcut is not None:
+        yield from _interpolated(job, factor, factor.shortcut, rows, rotated)
+        return
+    k = rotated.shape[1]
+    for group in alpha_groups(factor, k):
+        coefficients = filtered(job.space, factor, group, rotated)
+        for span, block in rows.blocks(rows.height(coefficients.shape[1])):
+            yield from side_by_side(group, span, block @ coefficients)
+
+
+def side_by_side(group: slice, span: slice, fitted: Array) -> Predictions:
+    """Yield the predictions of each alpha of a group, which `filtered` has laid side by side."""
+    k = fitted.shape[1] // (group.stop - group.start)
+    for i, slot in enumerate(range(group.start, group.stop)):
+        yield slot, span, fitted[:, i * k : (i + 1) * k]
+
+
+def _interpolated(
+    job: Regression, factor: Factor, shortcut: Interpolation, rows: Rows, rotated: Array
+) -> Predictions:
+    space, reshape, count = job.space, job.space.xp.reshape, len(shortcut.nodes)
+    filters = space.asarray(factor.filters.T[shortcut.nodes, None, :], factor.dtype)
+    weights = space.asarray(shortcut.weights.T, factor.dtype)
+    room = 2 * block_entries(job.operand.matrix, job.targets)
+    for span, block in rows.blocks(max(32, room // (count * max(rotated.shape)))):
+        known = reshape(reshape(filters * block, (-1, rows.width)) @ rotated, (count, -1))
+        for group in spans(len(factor.which), count):
+            fitted = weights[group, :] @ known
+            for i, slot in enumerate(range(group.start, group.stop)):
+                yield slot, span, reshape(fitted[i, :], (-1, rotated.shape[1]))

@@ -10,7 +10,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,7 @@ class _Tall(_LeaveOneOut):
         for dtype in self.dtypes * (job.excess is None):
             found = self.design.short.memo(eigen, False)
             yield held_out.spectral_factor(
-                space, found, cancelled(self.design.short), shifts, self.left, dtype
+                job, found, cancelled(self.design.short), shifts, self.left, dtype
             )
         for position in self.left:
             self.own = job.design_at(float(self.alphas[position]))
@@ -139,24 +139,21 @@ class _Tall(_LeaveOneOut):
             not once,
         )
         least, squares = np.ones(len(factor.which)), 0.0
-        multipliers: dict[tuple[int, int], Array] = {}
+
+        @cache
+        def multiplier(start: int, stop: int) -> Array:
+            span = slice(start, stop)
+            slack = self._slack(space.cast(rotated[span] ** 2 @ filters, space.dtype), span)
+            np.minimum(least, space.to_host(xp.min(slack, axis=0)), out=least)
+            return space.cast(self._unweighting(slack, span), factor.dtype)
+
         for columns, b in self._batches(factor, tally):
-            k, squares = len(columns), squares + float(xp.sum(space.dot(b, b)))
+            squares += float(xp.sum(space.dot(b, b)))
             rhs = self._rhs(b, factor, rotated, once)
-            for group in held_out.alpha_groups(factor, k):
-                coefficients = held_out.filtered(space, factor, group, rhs)
-                for span, block in rotated.blocks(coefficients.shape[1]):
-                    if (span.start, span.stop) not in multipliers:
-                        slack = self._slack(space.cast(block**2 @ filters, space.dtype), span)
-                        least = np.minimum(least, space.to_host(xp.min(slack, axis=0)))
-                        multipliers[span.start, span.stop] = space.cast(
-                            self._unweighting(slack, span), factor.dtype
-                        )
-                    multiplier, fitted = multipliers[span.start, span.stop], block @ coefficients
-                    for i, slot in enumerate(range(group.start, group.stop)):
-                        errors = b[span, :] - fitted[:, i * k : (i + 1) * k]
-                        errors *= multiplier[:, slot : slot + 1]
-                        tally.add(factor.which[slot], span, columns, errors)
+            for slot, span, fitted in held_out.predictions(self.job, factor, rotated, rhs):
+                errors = b[span, :] - fitted
+                errors *= multiplier(span.start, span.stop)[:, slot : slot + 1]
+                tally.add(factor.which[slot], span, columns, errors)
         closeness = tally.closeness(factor.which, squares / design.weight_unit**2)
         return np.asarray(factor.slip * np.maximum(1 / np.maximum(least, 1e-300), closeness))
 
@@ -171,7 +168,7 @@ class _Tall(_LeaveOneOut):
         if once:
             padded = space.xp.concat([b, space.zeros(side.rows - b.shape[0], b.shape[1])])
             return factor.S.transposed_times(side.pull(padded))
-        first, *rest = (block.T @ b[span, :] for span, block in rotated.blocks(1))
+        first, *rest = (block.T @ b[span, :] for span, block in rotated.blocks(rotated.height(1)))
         return sum(rest, first)
 
 
@@ -192,7 +189,7 @@ class _Wide(_LeaveOneOut):
         if job.excess is None and job.least_factor:
             found, lost, own = side.memo(eigen, False), cancelled(side), shifts * job.least_factor
             for dtype in self.dtypes:
-                yield held_out.spectral_factor(space, found, lost, own, self.left, dtype)
+                yield held_out.spectral_factor(job, found, lost, own, self.left, dtype)
         primal = self.design.sides["primal"]
         sizes = space.to_host(primal.magnitudes if side.is_sparse else primal.diagonal) / factors
         typical = np.sort(np.nan_to_num(sizes, nan=np.inf))[-side.size] + shifts.min()
@@ -204,7 +201,7 @@ class _Wide(_LeaveOneOut):
         if view.shift is not None:
             gram = without_null_vector(space, gram, view.shift[1])
         yield held_out.spectral_factor(
-            space, Eigen.of(space, gram), lost, shifts, self.left, space.dtype
+            job, Eigen.of(space, gram), lost, shifts, self.left, space.dtype
         )
         for position in self.left:
             factor = held_out.cholesky_factor(space, gram, lost, shifts, position)
@@ -254,14 +251,13 @@ class _Wide(_LeaveOneOut):
             [space.cast(xp.sum(W**2, axis=1), space.dtype) for W in images], axis=1
         )
         multiplier = space.cast(self._unweighting(slack, everything), factor.dtype)
+        rows = Rows(S.shape[0], S.shape[1], lambda span: S[span, :], kept=False)
         for columns, b in self._batches(factor, tally):
-            rhs, k = S.T @ b, len(columns)
-            for group in held_out.alpha_groups(factor, k):
-                duals = S @ held_out.filtered(space, factor, group, rhs)
-                for i, slot in enumerate(range(group.start, group.stop)):
-                    bordered = images[slot] @ (corrections[slot].T @ rhs)
-                    errors = duals[:, i * k : (i + 1) * k] - bordered
-                    errors *= multiplier[:, slot : slot + 1]
-                    tally.add(factor.which[slot], everything, columns, errors)
+            rhs = S.T @ b
+            borders = [Q.T @ rhs for Q in corrections]
+            for slot, span, duals in held_out.predictions(self.job, factor, rows, rhs):
+                errors = duals - images[slot][span, :] @ borders[slot]
+                errors *= multiplier[span, slot : slot + 1]
+                tally.add(factor.which[slot], span, columns, errors)
         kept = space.to_host(xp.min(slack / whole, axis=0))
         return np.asarray(factor.slip / np.maximum(kept, 1e-300))

@@ -6,14 +6,21 @@ import sklearn
 from scipy import sparse
 from sklearn import linear_model
 from sklearn.metrics import get_scorer
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, TimeSeriesSplit
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    TimeSeriesSplit,
+    cross_val_predict,
+)
 
 from benchmarks.exact import exact_ridge
 from benchmarks.problems import many_targets
 from benchmarks.report import peak_bytes
 from rcgls_backends.interface.view import View
 from rcgls_gpu import ConvergenceWarning
-from rcgls_gpu.estimators import Ridge, RidgeClassifierCV, RidgeCV
+from rcgls_gpu.estimators import Ridge, RidgeClassifierCV, RidgeCV, _held_out
+from rcgls_gpu.estimators._interpolation import interpolation
 from rcgls_gpu.estimators._scores import SUMMED
 
 from ..helpers import graded, lapack, problem, to_host
@@ -116,6 +123,40 @@ def test_many_float32_targets_on_every_backend(xp, shape, cv):
     truth = linear_model.Ridge(model.alpha_).fit(X, y).coef_
     errors = np.linalg.norm(to_host(model.coef_) - truth, axis=1) / np.linalg.norm(truth, axis=1)
     assert errors.max() <= 1e-4
+
+
+@pytest.mark.parametrize(
+    ("shape", "cv", "dtype"),
+    [((300, 40), None, "f4"), ((300, 40), 3, "f8"), ((50, 90), None, "f8"), ((50, 90), 3, "f4")],
+)
+def test_most_alphas_are_interpolated(xp, monkeypatch, shape, cv, dtype):
+    (X, y), alphas, found = many_targets(*shape, 64), np.geomspace(0.1, 1e5, 30), []
+    monkeypatch.setattr(
+        _held_out, "interpolation", lambda *a: found.append(interpolation(*a)) or found[-1]
+    )
+    options = {"cv": cv, "alpha_per_target": True, "scoring": "neg_mean_squared_error"}
+    model = RidgeCV(alphas, **options).fit(xp.matrix(X.astype(dtype)), xp.vector(y.astype(dtype)))
+    X, y = X.astype(float), y.astype(float)
+    if cv is None:
+        stored = linear_model.RidgeCV(alphas, store_cv_results=True).fit(X, y).cv_results_
+        squares = stored.mean(axis=0).T
+    else:
+        fits = [cross_val_predict(linear_model.Ridge(a), X, y, cv=3) for a in alphas]
+        tests = [test for _, test in KFold(3).split(X)]
+        squares = np.mean([((fits - y)[:, test] ** 2).mean(axis=1) for test in tests], axis=0)
+    np.testing.assert_allclose(-model.cv_scores_, squares, rtol=1e-4 if dtype == "f4" else 1e-9)
+    assert found and None not in found
+
+
+@pytest.mark.parametrize("decades", [1, 6, 14])
+def test_the_interpolation_states_its_error(decades):
+    rng = np.random.default_rng(0)
+    values, alphas = np.append(0, 10 ** rng.uniform(0, decades, 500)), np.geomspace(1e-3, 1e9, 99)
+    nodes, weights, error = interpolation(values, np.append(alphas, alphas[:3]), 1e-5, 2.0**-53)
+    filters = 1 / (values[:, None] + np.append(alphas, alphas[:3]))
+    actual = np.abs(filters[:, nodes] @ weights / filters - 1).max(axis=0)
+    assert error.max() <= 1e-5 and len(nodes) <= 18 + 3 * decades
+    np.testing.assert_allclose(actual, error, atol=1e-13)
 
 
 def test_groups_reach_the_splitter():
