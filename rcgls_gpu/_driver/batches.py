@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -84,12 +84,14 @@ class Batches:
         unit = space.asarray(batch.x_unit)
         alphas = model.alpha_unit * np.array([answer.alpha for answer in answers])[owners]
         start = None if x0 is None else Start(space.take(x0, columns, axis=1) / unit)
-        stage = course.first(model.problem(model.short, alphas, batch.b), start)
+        first = np.searchsorted(columns, columns) if len(answers) > 1 else None
+        problem = replace(model.problem(model.short, alphas, batch.b), first=first)
+        stage = course.first(problem, start)
         if stage is None:
             return False
         monitor = self.monitor(len(columns), lambda x: export(space.cast(x * unit, dtype)))
         run = Run(course, stage, monitor, self.tol)
-        del stage  # A sweep may hold the one copy of A that is allowed.
+        del stage, problem  # A sweep may hold the one copy of A that is allowed.
         run.until_done()
         while run.finished:
             part = self._in_callers_units(run.finished.pop(), batch)

@@ -6,6 +6,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from .answers import Answer, Code, Part
 MANY = 64
 #: The most targets in a batch.
 _BATCH = 2048
+#: An alpha's request, factor and sample.
+_Member = tuple[Answer, Preconditioner, Sample]
 
 
 def suit(design: Design, targets: Targets) -> bool:
@@ -62,19 +65,26 @@ class ManyTargets:
         if M is None:
             return
         self.name = M.name
-        families: dict[bytes, list[tuple[Answer, Preconditioner, Sample]]] = {}
+        families: dict[bytes, list[_Member]] = {}
         for i, sample in enumerate(samples(side, M, alphas, s, self.tol, rng)):
             if sample.ratio > 0 and sample.accuracy < self.tol / 3:
                 member = answers[i], M.keep(np.array([i * s])), sample
                 families.setdefault(answers[i].pending.tobytes(), []).append(member)
-        # The alphas of a path have the same targets, and share their product with A.
         for family in families.values():
-            pending = family[0][0].pending
-            size = np.clip(2 * self.room // self.design.matrix.shape[1], MANY, _BATCH)
-            for span in spans(
-                len(pending), math.ceil(len(pending) / math.ceil(len(pending) / size))
-            ):
-                yield from self._batch(pending[span], family)
+            yield from self._family(family)
+
+    def _family(self, family: list[_Member]) -> Iterator[tuple[Answer, Part]]:
+        """Solve alphas with the same targets, as a path's are, which share their product with A."""
+        space, design, pending = self.space, self.design, family[0][0].pending
+        functionals = [scaled(design.scale, sample.U) for *_, sample in family]
+        shares = [] if design.shares is None else [design.shares]
+        read = partial(self._read, space.xp.concat([*functionals, *shares], axis=1))
+        size = np.clip(2 * self.room // design.matrix.shape[1], MANY, _BATCH)
+        batches = np.array_split(pending, math.ceil(len(pending) / size))
+        # With a batch for each thread, the work between the matrix products is shared too.
+        for span in spans(len(batches), space.threads):
+            for columns, parts in zip(batches[span], space.map(read, batches[span]), strict=True):
+                yield from self._batch(columns, family, *parts)
 
     def _factor(
         self, alphas: Host, several: bool, rng: np.random.Generator
@@ -89,19 +99,17 @@ class ManyTargets:
         return cholesky.unshifted_single(side, float(alphas[0]))
 
     def _batch(
-        self, columns: Host, family: list[tuple[Answer, Preconditioner, Sample]]
+        self, columns: Host, family: list[_Member], rhs: Array, sums: Array, squares: Array
     ) -> Iterator[tuple[Answer, Part]]:
         space, design, s = self.space, self.design, family[0][2].U.shape[1]
-        functionals = [scaled(design.scale, sample.U) for *_, sample in family]
-        shares = [] if design.shares is None else [design.shares]
-        rhs, sums, squares = self._read(columns, space.xp.concat([*functionals, *shares], axis=1))
-        means = sums[-1:, :] if shares else space.zeros(1, len(columns))
+        means = space.zeros(1, len(columns)) if design.shares is None else sums[-1:, :]
         raw_squares, centred_squares = space.to_host(squares)
         for i, (answer, M, sample) in enumerate(family):
             z = M.apply(rhs)
             x = self._image(z) if self.side.name == "dual" else z
             wide = space.cast(x, space.dtype)
-            gap = sums[i * s : (i + 1) * s, :] - sample.Q.T @ wide
+            with space.quiet():
+                gap = sums[i * s : (i + 1) * s, :] - sample.Q.T @ wide
             table = space.to_host(space.dots([(gap, gap), (wide, wide)]))
             gap_norm, norm = np.sqrt(table)
             error = sample.error(gap_norm, np.sqrt(raw_squares), norm)
@@ -112,7 +120,9 @@ class ManyTargets:
             met = np.flatnonzero((bound <= self.tol) & (norm > 1e-30) & (norm < 1e30))
             if not len(met):
                 continue
-            misfit = self._misfit(answer.alpha, rhs, z, centred_squares, table[1])
+            misfit = self._misfit(
+                answer.alpha, rhs, wide if x is z else z, centred_squares, table[1]
+            )
             arrays = space.cast(x, design.matrix.dtype), design.intercept(means, wide)
             x, intercept = (
                 v if len(met) == len(columns) else space.take(v, met, axis=1) for v in arrays
@@ -120,7 +130,7 @@ class ManyTargets:
             status = np.full(len(met), Code.ESTIMATED)
             yield answer, Part(columns[met], x, intercept, misfit[met], bound[met], status)
 
-    def _read(self, columns: Host, functionals: Array) -> tuple[Array, Array, Array]:
+    def _read(self, functionals: Array, columns: Host) -> tuple[Array, Array, Array]:
         """Pass once over some targets. Return the right-hand sides, their float64 products with
         the functionals, and their weighted sums of squares before and after centring.
         """
@@ -153,13 +163,19 @@ class ManyTargets:
         return rhs, sums, space.xp.concat([squares, squares - mass * sums[-1:, :] ** 2])
 
     def _rough_means(self, columns: Host) -> Array | None:
-        """Return the means of some rows. A centred A ignores any shift, but rounding does not."""
+        """Return the means of some rows, unless every one is small beside its target's spread.
+
+        A centred A ignores any shift, but rounding does not.
+        """
         if self.design.shares is None:
             return None
         weights = self.space.to_host(self.design.shares)[:, 0]
         rows = np.searchsorted(np.cumsum(weights), (np.arange(64) + 0.5) / 64)
-        means: Array = self.space.xp.mean(self.targets.block(rows, columns, self.dtype), axis=0)
-        return means
+        xp, some = self.space.xp, self.targets.block(rows, columns, self.dtype)
+        means: Array = xp.mean(some, axis=0)
+        return (
+            None if bool(xp.all(xp.abs(means) < xp.mean(xp.abs(some - means), axis=0))) else means
+        )
 
     def _image(self, z: Array) -> Array:
         B = self.side.B

@@ -168,7 +168,10 @@ class _LeastSquares(Problem):
 class Primal(_LeastSquares):
     @cached_property
     def rhs(self) -> Array:
-        return self.side.pull(self.b)
+        if self.first is None:
+            return self.side.pull(self.b)
+        take, (distinct, copies) = self.space.take, np.unique(self.first, return_inverse=True)
+        return take(self.side.pull(take(self.b, distinct, axis=1)), copies, axis=1)
 
     def residual(self, z: Array | None) -> Array:
         return 1.0 * self.b if z is None else self.b - self.side.image(z)

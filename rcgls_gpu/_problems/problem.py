@@ -46,6 +46,8 @@ class Problem(ABC):
     b: Array
     #: Whether z must stay at or above zero.
     nonnegative: bool = False
+    #: If columns repeat a target at several alphas: for each, the first that has its target.
+    first: Host | None = None
 
     #: Whether x is z's image, so that its error is at most z's in H's norm. Otherwise x is z.
     is_dual: ClassVar[bool] = False
@@ -70,9 +72,8 @@ class Problem(ABC):
 
     def keep(self, targets: Host) -> Self:
         """Return the problem of these columns alone."""
-        return replace(
-            self, alphas=self.alphas[targets], b=self.space.take(self.b, targets, axis=1)
-        )
+        b = self.space.take(self.b, targets, axis=1)
+        return replace(self, alphas=self.alphas[targets], b=b, first=None)
 
     def zeros(self) -> Array:
         return self.space.zeros(self.side.size, self.b.shape[1])

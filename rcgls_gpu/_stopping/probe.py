@@ -91,7 +91,7 @@ class Probe:
         image = side.image(self.p)
         parts = space.dots([(side.partner(self.p, image), image), (self.p, self.p)])
         length = space.ratio(slope, parts[0, :] + self.shift * parts[1, :])
-        self.e, self.r = self.e + length * self.p, self.r - length * image
+        self.e, self.r = self.e + length * self.p, space.subtract(self.r, [image], length[None, :])
         sized = self.norms * self.e
         parts = space.dots(
             [(sized, sized), (side.partner(-self.e, self.r), self.r), (self.e, self.e)]

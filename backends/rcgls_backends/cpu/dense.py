@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import mmap
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -96,12 +97,14 @@ class CompiledMatrix(NumpyMatrix):
             return split_matmul(self, v)
         return self.lines.accurate(v, gathers=not self.by_columns)
 
-    def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Array, Array]:
+    def normal(
+        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
         if z.shape[1] < _MANY_TARGETS and not self.by_columns:
-            return self.lines.normal(z, t, scale)
+            return self.lines.normal(z, t, scale, sums)
         image = scaled(scale, self.matmul(z))
         r = -image if t is None else t - image
-        return r, self.T.matmul(scaled(scale, r))
+        return sums(r), self.T.matmul(scaled(scale, r))
 
     def column_squares(self, weights: Array | None) -> Array:
         return self.lines.squares(weights, along=self.by_columns)

@@ -123,17 +123,20 @@ class Lines:
 
         return lines._by_tiles(task, x.shape[1])[0]
 
-    def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Host, Host]:
+    def normal(
+        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
+    ) -> tuple[Host, Host]:
         """Do `FusedNormal.normal` in one read, where the lines are rows."""
         factors = NOTHING if scale is None else scale
 
         def task(tile: Tile, shares: int) -> tuple[Host, Host]:
             r = np.empty((self.count, len(tile.like)))
             arrays = tile.pack(z), factors, tile.zeros(0) if t is None else tile.pack(t), r
-            return r, self._scattered(self.kernels.normal, tile, shares, *arrays)
+            product = self._scattered(self.kernels.normal, tile, shares, *arrays)
+            return np.asarray(sums(r)), product
 
-        r, product = self._by_tiles(task, z.shape[1])
-        return r, product
+        table, product = self._by_tiles(task, z.shape[1])
+        return table, product
 
     def accurate(self, x: Array, gathers: bool) -> Host:
         """Do `gather` or `scatter` to the standard of `summation.accurate_matmul`."""

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..array_api.matrix import is_run
 from ..interface.arrays import Array, Host
 from ..interface.space import Inverse, Pair, Space
 from . import threads
@@ -91,6 +92,13 @@ class CpuSpace(Space):
         out[indices] = x
         return out
 
+    def put(self, out: Any, indices: Host, x: Any, count: int) -> Any:
+        if not (len(indices) and is_run(indices)):
+            return super().put(out, indices, x, count)
+        out = np.zeros((*x.shape[:-1], count), x.dtype) if out is None else out
+        out[..., indices[0] : indices[-1] + 1] = x
+        return out
+
     def ratio(self, top: Array, bottom: Array) -> Array:
         top, bottom = np.asarray(top), np.asarray(bottom)
         out = np.zeros(np.broadcast(top, bottom).shape)
@@ -112,6 +120,8 @@ class CpuSpace(Space):
         return exp
 
     def dot(self, x: Array, y: Array) -> Array:
+        if 1 < y.shape[1] < _MANY and self._fuses([x], y):  # NumPy is slow on short rows.
+            return self.dots([(x, y)])[0, :]
         return np.asarray(np.einsum("ij,ij->j", np.asarray(x), np.asarray(y)))
 
     def dots(self, pairs: Sequence[Pair]) -> Array:
@@ -156,7 +166,9 @@ class CpuSpace(Space):
             self.compiled
             and y.size >= _LONG_VECTOR
             and len(xs) > 0
-            and all(x.flags.carray and x.shape == y.shape for x in (*xs, y))
+            and all(
+                x.flags.carray and x.shape == y.shape and x.dtype == self.dtype for x in (*xs, y)
+            )
         )
 
     def _fused(self, kernel: Any, xs: Sequence[Any], y: Any, fill: Any) -> list[Host]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -81,12 +81,14 @@ class SparseMatrix(Operator):
             return self.shape[1]  # Counting would take a pass.
         return max(1, int(self.row_lengths().max()))
 
-    def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Array, Array]:
+    def normal(
+        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
         if self.space.compiled and self.axis in self.stores:
-            return self.stores[self.axis].normal(z, t, scale)
+            return self.stores[self.axis].normal(z, t, scale, sums)
         image = scaled(scale, self.matmul(z))
         r = -image if t is None else t - image
-        return r, self.T.matmul(scaled(scale, r))
+        return sums(r), self.T.matmul(scaled(scale, r))
 
     def column_squares(self, weights: Array | None) -> Array:
         if not self.space.compiled:

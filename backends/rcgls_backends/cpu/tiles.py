@@ -26,10 +26,10 @@ class Tile(NamedTuple):
     def pack(self, x: Array) -> Host:
         """Return this tile's columns of x as the kernels want them."""
         part = np.asarray(x)[:, self.targets]
-        if part.shape[1] == len(self.like):
-            return np.array(part, order="C", copy=not part.flags.writeable or None)
+        if part.shape[1] == len(self.like) and part.flags.carray:
+            return part
         packed = self.zeros(x.shape[0])
-        packed[:, : part.shape[1]] = part
+        _copy_rows(part, packed[:, : part.shape[1]])
         return packed
 
     def unpack(self, packed: Host) -> Host:
@@ -46,4 +46,17 @@ def tiles(targets: int, threads: int) -> list[Tile]:
 
 def join(parts: Sequence[Host]) -> Host:
     """Put the unpacked tiles side by side."""
-    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=1)
+    if len(parts) == 1:
+        return np.ascontiguousarray(parts[0])
+    ends = np.cumsum([part.shape[1] for part in parts])
+    whole = np.empty((len(parts[0]), ends[-1]))
+    for part, end in zip(parts, ends, strict=True):
+        _copy_rows(part, whole[:, end - part.shape[1] : end])
+    return whole
+
+
+def _copy_rows(source: Host, target: Host) -> None:
+    """Copy each short row as one item, which spares NumPy a loop for each."""
+    if source.size and source.dtype == target.dtype and source.strides[1] == source.itemsize:
+        source, target = (x.view(f"V{x[0].nbytes}") for x in (source, target))
+    target[...] = source

@@ -156,8 +156,13 @@ class FusedRows(Protocol):
 
 @runtime_checkable
 class FusedNormal(Protocol):
-    def normal(self, z: Array, t: Array | None, scale: Array | None) -> tuple[Array, Array]:
-        """Return ``r = t - scale * (M @ z)`` and ``Mᵀ(scale * r)``, in one read if possible."""
+    def normal(
+        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """Return ``sums(r)`` and ``Mᵀ(scale * r)`` for ``r = t - scale * (M @ z)``.
+
+        It reads M once if it can. `sums` may be given a few of r's columns at a time.
+        """
 
 
 @runtime_checkable

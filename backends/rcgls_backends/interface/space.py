@@ -32,6 +32,11 @@ class Space:
         self.xp, self.device = xp, device
         self.dtype = xp.float64
 
+    @property
+    def threads(self) -> int:
+        """How many tasks `map` runs at once."""
+        return 1
+
     def active(self) -> AbstractContextManager[object]:
         """Return the context inside which a solve runs."""
         return nullcontext()

@@ -70,12 +70,23 @@ class View:
         if self._fused_normal is None:
             r = -self.matmul(z) if t is None else t - self.matmul(z)
             return self.T.matmul(r), space.dot(r, r)
-        if self.shift is not None:
-            u, v = self.shift
-            t = space.zeros(u.shape[0], z.shape[1]) if t is None else 1.0 * t
-            t = space.remove(t, u, -space.weigh(v, z))
-        r, product = self._fused_normal.normal(scaled(self.column_scale, z), t, self.row_scale)
-        return self.T.centre(scaled(self.column_scale, product), r), space.dot(r, r)
+        shift = self.shift
+        if shift is not None:
+            t = space.zeros(shift[0].shape[0], z.shape[1]) if t is None else 1.0 * t
+            t = space.remove(t, shift[0], -space.weigh(shift[1], z))
+
+        def sums(r: Array) -> Array:
+            squares = space.dots([(r, r)])
+            return (
+                squares if shift is None else space.xp.concat([squares, space.weigh(shift[0], r)])
+            )
+
+        arguments = scaled(self.column_scale, z), t, self.row_scale, sums
+        table, product = self._fused_normal.normal(*arguments)
+        product = scaled(self.column_scale, product)
+        if shift is not None:
+            product = space.remove(product, shift[1], table[1:, :])
+        return product, table[0, :]
 
     def gram_product(self, p: Array) -> Array:
         """Return ``BᵀBp``."""
