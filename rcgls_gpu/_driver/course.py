@@ -12,9 +12,10 @@ from .._planning import costs
 from .._planning.route import PROBING, Route, Situation
 from .._planning.table import Planner
 from .._preconditioners.base import Preconditioner
-from .._preconditioners.cholesky import Triangular, shifted
+from .._preconditioners.cholesky import Triangular, cholesky, shifted
 from .._preconditioners.jacobi import Diagonal
 from .._preconditioners.qr import qr
+from .._preconditioners.sparse_factor import sparse_factor
 from .._problems.least_squares import GramSide
 from .._problems.options import Options
 from .._problems.problem import Problem
@@ -35,6 +36,9 @@ from ..methods._whitened import Whitened
 
 #: So many columns make a batch, whatever memory their vectors take.
 FEW_COLUMNS = 8
+#: The most epochs of a probe that will seldom finish: after QR has failed to bound the spectrum,
+#: or on a dense K, whose eigenvalues tend to fall all the way to alpha.
+_SHORT_PROBE = 200
 
 
 class Stage(NamedTuple):
@@ -75,10 +79,12 @@ class Course:
             return stage
         # Nothing can bound the error well, but the surest route can still do its best.
         s = self.planner.situation
+        is_gram = isinstance(s.side, GramSide)
+        shortest = s.may_be_singular and (is_gram or not s.alpha)
         iterations = [route for route in Planner(s).routes if not route.is_direct]
-        iterations.sort(key=lambda r: (s.may_be_singular and r.method != "cgls", r.cost))
-        surest = [r for r in self._tried if r.preconditioner in (qr, shifted) and r.is_direct]
-        surest.sort(key=lambda r: r.preconditioner is not qr)
+        iterations.sort(key=lambda r: (shortest and r.method != "cgls", r.cost))
+        factors = (qr, shifted) if is_gram else () if shortest else (cholesky, sparse_factor)
+        surest = [r for f in factors for r in self._tried if r.preconditioner is f and r.is_direct]
         for route in [*surest, *iterations, Route("cgls", s.side, "nothing else applies", 0.0)]:
             if (stage := self._prepare(route, problem, start, blindly=True)) is not None:
                 break
@@ -167,7 +173,7 @@ class Course:
         self._current = None if blindly else route
         if M is not None and M.shift is not None and not blindly:
             M = criterion.preconditioner
-        method = self._method(route, problem, z, M)
+        method = self._method(route, problem, z, M, M is criterion.preconditioner)
         if isinstance(method, DescentMethod):
             method.step.may_be_singular = not criterion.shows_full_rank
         return Stage(route, method, criterion)
@@ -212,6 +218,9 @@ class Course:
     def _probe(self, route: Route, problem: Problem) -> Criterion | None:
         """Probe until the next factorisation would have been quicker; then that has its turn."""
         s, limit = self.planner.situation, max(self.options.epoch_limit, 100)
+        is_kernel = s.side.has_columns and not (isinstance(s.side, GramSide) or s.side.is_sparse)
+        if (is_kernel and s.alpha) or any(other.preconditioner is qr for other in self._tried):
+            limit = min(limit, _SHORT_PROBE)
         rivals = [
             other.cost
             for other in self.planner.routes
@@ -230,7 +239,12 @@ class Course:
         return found
 
     def _method(
-        self, route: Route, problem: Problem, z: Array | None, M: Preconditioner | None
+        self,
+        route: Route,
+        problem: Problem,
+        z: Array | None,
+        M: Preconditioner | None,
+        shared: bool,
     ) -> Method:
         side, single, q = problem.side, route.precision == "float32", route.block_size or 1
         if problem.nonnegative:
@@ -241,7 +255,7 @@ class Course:
             return (Cgls if side.has_columns else Reorthogonalised)(problem, z)
         if route.method == "whitened":
             assert M is not None
-            return Whitened(problem, z, M, shortcuts=self.planner.situation.tol > 0)
+            return Whitened(problem, z, M, self.planner.situation.tol > 0, shared)
         if route.method != "sweep":
             return _sketched(route, problem, z, self.options)
         if isinstance(side, GramSide):

@@ -23,9 +23,9 @@ from .monitor import Monitor
 _FIRST_CHECK = 48.0
 #: Checks in a row, near the rounding floor, that may bring no gain.
 _STALLS = 2
-#: A factored problem with at most this many entries is refined to `_POLISH`, so that its
-#: small coefficients are accurate too.
-SMALL, _POLISH = 200_000, 1e-11
+#: A factored problem with at most this many entries and unknowns is refined to `_POLISH`, so
+#: that its small coefficients are accurate too.
+SMALL, _FEW_UNKNOWNS, _POLISH = 200_000, 1000, 1e-11
 
 
 class Finished(NamedTuple):
@@ -53,7 +53,9 @@ class Run:
 
     def _begin(self, stage: Stage) -> None:
         self.stage, self.method, self.criterion = stage, stage.method, stage.criterion
-        polish = stage.route.is_direct and self.method.problem.side.matrix.entries <= SMALL
+        matrix = self.method.problem.side.matrix
+        small = matrix.entries <= SMALL and min(matrix.shape) <= _FEW_UNKNOWNS
+        polish = stage.route.is_direct and small
         #: `tol`, or less where extra digits are nearly free.
         self.aim = min(self.tol, _POLISH) if polish else self.tol
         #: For each target, what the checks have shown.

@@ -42,6 +42,8 @@ class Structure(NamedTuple):
     #: The coordinates of the core and of the border.
     inner: Host
     outer: Host
+    #: Each coordinate's place in those two, one after the other.
+    places: Host
     #: The bordered matrix's last columns: their rows in the core, and the rest.
     edge: Host
     corner: Host
@@ -99,7 +101,8 @@ def structure(side: Side) -> Structure:
     core = S[inner][:, inner] if len(outer) else S
     ordering = best_ordering(core)
     inner = inner[ordering.order]
-    return Structure(core, ordering, inner, outer, last[inner], corner)
+    places = np.argsort(np.concatenate([inner, outer]), kind="stable")
+    return Structure(core, ordering, inner, outer, places, last[inner], corner)
 
 
 def _banded(rows: Host, columns: Host, values: Host, shift: Host, width: int) -> Solve:
@@ -166,14 +169,14 @@ class SparseFactor(Preconditioner):
 
     def apply(self, descent: Array) -> Array:
         found, v = self.found, self.space.to_host(descent)
-        z, core = np.empty_like(v), self.solve(v[found.inner])
+        z = self.solve(v.take(found.inner, axis=0))
         if len(found.corner):
             with self.space.quiet():
-                rest = -(found.edge.T @ core)
+                rest = -(found.edge.T @ z)
                 rest[: len(found.outer)] += v[found.outer]
                 border = self.inverse_schur @ rest
-                z[found.outer], core = border[: len(found.outer)], core - self.solved_edge @ border
-        z[found.inner] = core
+                z = np.concatenate([z - self.solved_edge @ border, border[: len(found.outer)]])
+        z = z.take(found.places, axis=0)
         return z if self.space.xp is np else self.space.asarray(z)
 
 

@@ -19,11 +19,12 @@ from .._driver.answers import Answer
 from .._driver.job import Job, warn_of
 from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
+from .._planning import costs
 from .._problems.inputs import check_weights
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_name, check_number
 from .._problems.positive_definite import IndefiniteError, System
-from .._result import Result
+from .._result import Result, Status
 from ._arrays import brought, columns_in_order, linear, to_host
 from ._base import Estimator, Samples, alpha_groups
 from ._kernels import NAMES, Kernel, Points
@@ -31,6 +32,8 @@ from ._tasks import Regressor
 
 #: The share of the progress bar that forming a stored K takes.
 _STORING = 0.6
+#: At alpha 0, K is often singular. These epochs cost less than the QR that then takes over.
+_BEFORE_LEAST_SQUARES = 200
 
 
 class KernelRidge(Regressor, Estimator):
@@ -155,7 +158,15 @@ class KernelRidge(Regressor, Estimator):
         system = self._system(operand, data.X, roots, bar.part(0.0, _STORING))
         done = _STORING * (system.matrix.is_stored and self.kernel != "precomputed")
         b = scaled(roots, brought(data.targets, space))
-        job, results = Job(Operand(system.matrix, note=operand.note), b, options), []
+        own, results = options, []
+        if not any(alpha for alpha, _ in requests) and costs.fits(system.short):
+            own = replace(options, max_epochs=min(options.epoch_limit, _BEFORE_LEAST_SQUARES))
+        job = Job(Operand(system.matrix, note=operand.note), b, own)
+
+        def failed(result: Result) -> bool:
+            cut_short = own is not options and result.status is Status.MAX_EPOCHS
+            return result.alpha == 0 and (cut_short or bool(np.isinf(result.error_bound)))
+
         try:
             if self.kernel in ("sigmoid", "additive_chi2") or (
                 "poly" in str(self.kernel) and self.coef0 < 0
@@ -166,7 +177,7 @@ class KernelRidge(Regressor, Estimator):
             results = [job.result(answer) for answer in answers]
         except IndefiniteError:
             results = []
-        if not results or any(r.alpha == 0 and np.isinf(r.error_bound) for r in results):
+        if not results or any(failed(result) for result in results):
             results = [
                 _by_least_squares(system.matrix, b, *request, options) for request in requests
             ]

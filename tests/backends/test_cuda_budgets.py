@@ -113,7 +113,8 @@ def test_targets_stream_from_the_host(stats, cv):
 def test_kernel_products_go_to_cublas(stats, cupy):
     X, y = problem(600, 200)
     KernelRidge(kernel="rbf", method="sweep", block_size=200, cache_size=0).fit(cupy.asarray(X), y)
-    assert cublas_share(stats, "float64") >= 0.8
+    single, double = (cublas_share(stats, dtype) for dtype in ("float32", "float64"))
+    assert single >= 0.5 and single + double >= 0.8
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from sklearn.model_selection import cross_val_score
 from benchmarks.report import peak_bytes
 from rcgls_backends.array_api.kernel import Entries, SymmetricKernel
 from rcgls_backends.cpu.space import CpuSpace
+from rcgls_gpu import ConvergenceWarning
 from rcgls_gpu.estimators import KernelRidge
 from rcgls_gpu.estimators._kernels import NAMES
 
@@ -57,8 +58,17 @@ def test_the_products_go_to_cublas(stats):
     KernelRidge(kernel="rbf", cache_size=0, method="sweep", block_size=50, device="cuda").fit(X, y)
     own = sum(flops for name, flops in stats.kernel_flops.items() if "exp" not in name)
     assert stats.flops.total() > 9 * own
-    single = sum(flops for (_, dtype), flops in stats.flops.items() if dtype == "float32")
-    assert single > 0.5 * stats.flops.total()
+
+
+@pytest.mark.parametrize("cache_size", [None, 0])
+def test_an_alpha_near_rounding_still_gets_the_best_answer(monkeypatch, cache_size):
+    monkeypatch.setattr("rcgls_gpu._planning.costs._SWEEP_BYTES", 0)
+    X, y = problem(700, 3, density=1)
+    with pytest.warns(ConvergenceWarning, match="Rounding errors allow no better"):
+        model = KernelRidge(1e-10, kernel="rbf", cache_size=cache_size).fit(X, y)
+    theirs = kernel_ridge.KernelRidge(1e-10, kernel="rbf").fit(X, y)
+    assert error(model.dual_coef_, theirs.dual_coef_) <= 1e-3
+    assert model.results_[0].epochs < 500
 
 
 def test_precomputed():

@@ -238,3 +238,9 @@ def test_a_hidden_small_singular_value_is_found(unfactored, method):
     A, x = (left * values) @ right, np.ones(40)
     result = quietly(A, A @ x, 0, method=method, max_epochs=300, rng=0)
     assert error(result.x, x) <= min(max(result.error_bound, 1e-8), 1e-5)
+
+
+def test_a_hopeless_probe_is_cut_short():
+    """Singular values that fall steadily to rounding level leave no rank to be found."""
+    with pytest.warns(ConvergenceWarning, match="Rounding errors allow no better"):
+        assert lstsq(*graded(300, 200, 1e20), rng=0).epochs < 500

@@ -20,6 +20,9 @@ from .lines import NOTHING, ROUNDS_A_SHARE, Lines
 from .schedule import Schedule
 from .tiles import Tile, join, tiles
 
+#: Numbers in the longest cache line.
+_PADDING = 16
+
 
 class CoordinateSweeper:
     """A `Sweeper` over lines that are the matrix's columns. `run_length` is the schedule's."""
@@ -123,8 +126,9 @@ class CoordinateSweeper:
 
         def share(order: Host) -> tuple[Host, Array]:
             """Return a private sweep's image, and its decrease plus that image's curvature."""
-            private, low = start.copy(), tile.zeros(len(quadratic.signs))
-            decrease, squares = tile.zeros(1), tile.zeros(1)
+            # Every visit writes these sums, so they must not share a cache line with another's.
+            private, sums = start.copy(), tile.zeros(len(quadratic.signs) + 2 + 2 * _PADDING)
+            decrease, squares, low = np.split(sums[_PADDING:-_PADDING], [1, 2])
             state = offset, delta, last_descent, low, decrease, alpha, lower
             self.kernel(self.lines.store, order, self.weights, self.system, state, private, like)
             difference(start, private, unscale, squares, like)
