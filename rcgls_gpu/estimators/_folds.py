@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.arrays import SINGLE_ROUNDOFF, Array, Host
+from rcgls_backends.interface.space import Space
 
 from .._driver.job import warn_of
 from .._driver.many_targets import MANY
@@ -26,6 +27,8 @@ from ._scores import Tally
 _FOLD_TOL = 1e-3
 #: A Cholesky factor for each of this many alphas costs less than one eigendecomposition.
 _FEW_ALPHAS = 16
+#: The roundoffs that pile up in a float32 product, as a rule.
+_ROUNDOFFS = 8
 
 
 class Folds:
@@ -109,7 +112,7 @@ class Folds:
     def _predict(self, system: System, factor: Factor, tally: Tally) -> Host:
         """Fill the tally, and return about the relative error for each of the factor's alphas."""
         space, size, dtype = self.space, system.gram.shape[0], factor.dtype
-        view, count, squares = system.test_rows, len(tally.rows), space.zeros(1)
+        view, count, squares = system.test_rows, len(tally.rows), []
         rotated = Rows(count, size, lambda span: factor.rotate(view.dense_rows(span, dtype)), True)
 
         def predictions(rhs: Array) -> Predictions:
@@ -120,14 +123,32 @@ class Folds:
             coefficients = factor.S.times(held_out.filtered(space, factor, group, rhs))
             return held_out.side_by_side(group, slice(0, count), view.matmul(coefficients))
 
+        slips = space.asarray(factor.slip[:, None] ** 2)
+        noise = None if dtype == space.dtype else _single_noise(space, factor, rotated)
         tally.clear(factor.which)
         for columns in held_out.target_batches(self.job.count, tally.needs_all_targets):
             rhs, means = system.targets(columns, dtype)
             rhs = factor.S.transposed_times(rhs)
             truth = self.job.targets.block(tally.rows, columns, space.dtype) - means
-            squares = squares + space.xp.sum(space.dot(truth, truth))
+            doubt = slips * space.dot(truth, truth)
+            squares.append(doubt if noise is None else doubt + noise(rhs))
             truth = space.cast(truth, dtype)
             for slot, span, fitted in predictions(rhs):
                 tally.add(factor.which[slot], span, columns, truth[span, :] - fitted)
-        squares = squares * tally.mass / len(tally.rows)
-        return np.asarray(factor.slip * tally.closeness(factor.which, float(squares[0])))
+        table = space.to_host(space.xp.concat(squares, axis=1)) * tally.mass / count
+        # Past this, the errors are the targets' own rounding, which no factor would improve on.
+        return np.asarray(np.fmin(tally.over_errors(factor.which, table), 1e7 * factor.slip))
+
+
+def _single_noise(space: Space, factor: Factor, rows: Rows) -> Callable[[Array], Array]:
+    """Return, as a function of ``Sᵀ rhs``, about the squared error of predicting in float32.
+
+    Rounding spreads evenly over the eigenvectors, in both the right-hand sides and the rows. Rows
+    that were held out may be large along those that the fold hardly determines.
+    """
+    wide = (space.cast(block, space.dtype) for _, block in rows.blocks(rows.height(rows.width)))
+    first, *rest = (space.dot(block, block) for block in wide)
+    sizes = sum(rest, first)
+    gains = space.asarray((_ROUNDOFFS * SINGLE_ROUNDOFF * factor.filters.T) ** 2)
+    spread = gains * space.xp.mean(sizes) + (gains @ sizes[:, None]) / rows.width
+    return lambda rhs: spread @ space.cast(rhs, space.dtype) ** 2

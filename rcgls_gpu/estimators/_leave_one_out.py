@@ -138,7 +138,7 @@ class _Tall(_LeaveOneOut):
             lambda span: factor.rotate(B.dense_rows(span, factor.dtype)),
             not once,
         )
-        least, squares = np.ones(len(factor.which)), 0.0
+        least, squares = np.ones(len(factor.which)), []
 
         @cache
         def multiplier(start: int, stop: int) -> Array:
@@ -148,13 +148,15 @@ class _Tall(_LeaveOneOut):
             return space.cast(self._unweighting(slack, span), factor.dtype)
 
         for columns, b in self._batches(factor, tally):
-            squares += float(xp.sum(space.dot(b, b)))
+            wide = space.cast(b, space.dtype)
+            squares.append(space.dot(wide, wide))
             rhs = self._rhs(b, factor, rotated, once)
             for slot, span, fitted in held_out.predictions(self.job, factor, rotated, rhs):
                 errors = b[span, :] - fitted
                 errors *= multiplier(span.start, span.stop)[:, slot : slot + 1]
                 tally.add(factor.which[slot], span, columns, errors)
-        closeness = tally.closeness(factor.which, squares / design.weight_unit**2)
+        sizes = space.to_host(xp.concat(squares)) / design.weight_unit**2
+        closeness = tally.over_errors(factor.which, sizes)
         return np.asarray(factor.slip * np.maximum(1 / np.maximum(least, 1e-300), closeness))
 
     def _slack(self, leverage: Array, span: slice) -> Array:

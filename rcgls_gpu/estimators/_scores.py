@@ -44,13 +44,16 @@ class Tally:
     def clear(self, positions: Iterable[int]) -> None:
         self._sums |= {int(position): {} for position in positions}
 
-    def closeness(self, positions: Host, squares: float) -> Host:
-        """Return how many times larger than the errors are targets with those weighted squares.
+    def over_errors(self, positions: Host, squares: Host) -> Host:
+        """Return the largest ratio, at each alpha, of a norm to the same target's errors.
 
-        A fit that is all but exact leaves errors that a rough factor's own would swamp.
+        `squares` has the norms' weighted squares, a column for each target. A fit that is all but
+        exact leaves errors that a rough factor's own would swamp.
         """
-        own = np.array([self.sums(position)[0].sum() for position in positions])
-        return np.asarray(np.fmin(np.sqrt(squares / own), 1e7))
+        own = np.array([self.sums(position)[0] for position in positions])
+        own = np.where(np.isfinite(own), own, 0.0)  # Float32 squares may have overflowed.
+        ratios = np.where(squares == 0, 0.0, np.fmin(np.sqrt(squares / own), 1e7))
+        return np.asarray(ratios.max(axis=1))
 
     def add(self, position: int, span: slice, columns: Host, errors: Array) -> None:
         """Take the errors of some neighbouring targets, on a span of the rows, at one alpha."""

@@ -148,6 +148,29 @@ def test_most_alphas_are_interpolated(xp, monkeypatch, shape, cv, dtype):
     assert found and None not in found
 
 
+@pytest.mark.parametrize("shape", [(200, 30), (60, 58), (90, 60), (40, 90)])
+@pytest.mark.parametrize("cv", [None, 3])
+@pytest.mark.parametrize("condition", [1e1, 1e3, 1e5])
+def test_float32_scores_on_hard_data(shape, cv, condition):
+    """Some folds have fewer rows than columns, and one target is fitted all but exactly."""
+    X, rng = np.float32(graded(*shape, condition)[0]), np.random.default_rng(0)
+    y = X @ rng.standard_normal((shape[1], 64))
+    y = np.float32(y + np.append(1e-6, np.full(63, 0.01)) * rng.standard_normal(y.shape))
+    options = {"cv": cv, "alpha_per_target": True, "scoring": "neg_mean_squared_error"}
+    model = RidgeCV(np.geomspace(1e-9, 1, 19), **options)
+    double = model.fit(np.float64(X), np.float64(y)).cv_scores_
+    np.testing.assert_allclose(model.fit(X, y).cv_scores_, double, rtol=1e-3)
+
+
+@pytest.mark.parametrize("cv", [None, 3])
+@pytest.mark.parametrize("unit", [1e-25, 1e22])
+def test_float32_targets_whose_squares_leave_its_range(cv, unit):
+    X, y = many_targets(90, 8, 64)
+    model = RidgeCV(ALPHAS, cv=cv, alpha_per_target=True, scoring="neg_mean_squared_error")
+    expected = unit**2 * model.fit(X, y).cv_scores_
+    np.testing.assert_allclose(model.fit(X, unit * y).cv_scores_, expected, rtol=1e-3)
+
+
 @pytest.mark.parametrize("decades", [1, 6, 14])
 def test_the_interpolation_states_its_error(decades):
     rng = np.random.default_rng(0)
