@@ -179,6 +179,7 @@ def compare(job: Job, repeats: int) -> list[str]:
 
 def growth(repeats: int) -> str:
     """Return the time and memory of ten times the targets or the alphas, and of sparse paths."""
+    estimators.RidgeCV(cv=5).fit(*problems.many_targets(3000, 500, 100))  # This loads Numba.
     rows = []
     for name, cv in (("`RidgeCV(cv=5)`", 5), ("`RidgeCV`", None)):
         for k, count in ((1000, 10), (10_000, 10), (1000, 100)):

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
+from tqdm import tqdm
 
 from rcgls_gpu import ridge
 
@@ -131,7 +132,7 @@ def compare(name: str, repeats: int) -> list[str]:
                 tasks[ordering] = partial(_splu, ordering, *problem)
         except RuntimeError:  # It is exactly singular.
             continue
-    patience = 30 * timed(tasks["ours"])[0]
+    patience = 10 * min(timed(task)[0] for task in tasks.values())
     count, spent = peers.least_iterations(
         partial(peers.lsmr, *problem), lambda x: error(x) / TOL, patience
     )
@@ -154,7 +155,7 @@ def compare(name: str, repeats: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
-    rows = [compare(name, parser.parse_args().repeats) for name in PROBLEMS]
+    rows = [compare(name, parser.parse_args().repeats) for name in tqdm(PROBLEMS, disable=None)]
     print(table(["problem", "ours, ms", "`splu`, ms", "LSMR, ms", "speed-up", "our error"], rows))
 
 
