@@ -218,8 +218,8 @@ class Course:
     def _probe(self, route: Route, problem: Problem) -> Criterion | None:
         """Probe until the next factorisation would have been quicker; then that has its turn."""
         s, limit = self.planner.situation, max(self.options.epoch_limit, 100)
-        is_kernel = s.side.has_columns and not (isinstance(s.side, GramSide) or s.side.is_sparse)
-        if (is_kernel and s.alpha) or any(other.preconditioner is qr for other in self._tried):
+        after_qr = any(other.preconditioner is qr for other in self._tried)
+        if after_qr or (s.side.is_kernel and s.alpha):
             limit = min(limit, _SHORT_PROBE)
         rivals = [
             other.cost

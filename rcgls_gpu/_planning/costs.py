@@ -5,7 +5,6 @@ from __future__ import annotations
 from rcgls_backends.interface.operator import Rows
 from rcgls_backends.interface.view import OwnView
 
-from .._problems.least_squares import GramSide
 from .._problems.side import Side
 
 #: No Gram matrix is formed that would take more bytes than this in float64.
@@ -23,7 +22,7 @@ def fits(side: Side) -> bool:
     matrix = side.matrix
     # On a cluster, every partition sends one.
     budget = GRAM_BUDGET // (8 if matrix.rates.partitions else 1)
-    if not isinstance(side, GramSide) and side.has_columns and not side.is_sparse:
+    if side.is_kernel:
         # A stored K may be copied once. One that was too large to store gets what a sweep takes.
         budget = 8 * budget if matrix.is_stored else _SWEEP_BYTES * side.size
     return isinstance(matrix, (Rows, OwnView)) and 8 * side.size**2 <= budget

@@ -95,7 +95,7 @@ def _sweep_time(side: Side) -> float:
 
 def nearby_sweep(s: Situation) -> Route | None:
     side = s.side
-    if isinstance(side, GramSide) or side.is_sparse or not side.has_columns:
+    if not side.is_kernel:
         return None
     route = sweep_on(s, side, _FACTORING, 0.0)
     # A few partitions' factors and the deflation are about a dozen products of this size.

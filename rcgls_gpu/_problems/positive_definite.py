@@ -46,9 +46,13 @@ class GivenSide(Side):
         super().__init__("primal", K)
         self.points, self.entry_roundoffs = points, entry_roundoffs
         # K is symmetric, so its columns can be read in whichever direction is quicker.
-        self.by_columns = K if self.matrix.by_columns else K.T
+        self.K = K if self.matrix.by_columns else K.T
         #: The least ``pᵀKp / pᵀp`` so far, on the device.
         self.least_quotient = self.space.zeros(1)
+
+    @property
+    def is_kernel(self) -> bool:
+        return self.has_columns and not self.is_sparse
 
     def pull(self, image: Array) -> Array:
         return image
@@ -60,16 +64,16 @@ class GivenSide(Side):
         return self.image(p)
 
     def block(self, indices: Host) -> Block:
-        return Block(self.by_columns.columns(indices).matmul, lambda r: self.space.take(r, indices))
+        return Block(self.K.columns(indices).matmul, lambda r: self.space.take(r, indices))
 
     def dense_columns(self, indices: Host) -> Array:
         """Return those columns of K."""
-        rows = self.by_columns.columns(indices).T
+        rows = self.K.columns(indices).T
         return rows.dense_rows(slice(0, len(indices)), self.space.dtype).T
 
     def submatrix(self, indices: Host) -> Array:
         """Return the dense block of those rows and columns."""
-        matrix, scale = self.by_columns.view.matrix, self.B.view.row_scale
+        matrix, scale = self.K.view.matrix, self.B.view.row_scale
         if isinstance(matrix, Submatrices):
             block = matrix.submatrix(indices)
         else:
@@ -142,7 +146,7 @@ class PositiveDefinite(Problem):
         sizes = space.xp.sqrt(side.magnitudes)[:, None] * space.xp.abs(point.z)
         # The norm of |K|, scaled to a unit diagonal. No entry of that exceeds 1.
         spread: float = matrix.terms
-        if side.has_columns and not side.is_sparse:
+        if side.is_kernel:
             spread = side.memo(_scaled_norm) if point.accurate else side.size
         relative = roundoff * spread * (space.dot(sizes, sizes) / side.size) ** 0.5
         return Rounding(

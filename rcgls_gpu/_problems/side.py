@@ -67,6 +67,11 @@ class Side(ABC):
     def has_columns(self) -> bool:
         return isinstance(self.matrix, Columns)
 
+    @property
+    def is_kernel(self) -> bool:
+        """Whether G is given as a dense matrix, stored or not, whose entries can be read."""
+        return False
+
     @cached_property
     def total(self) -> float:
         """The sum of `magnitudes`, which is at least G's largest eigenvalue."""

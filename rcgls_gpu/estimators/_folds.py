@@ -21,7 +21,7 @@ from . import _held_out as held_out
 from ._arrays import brought
 from ._fold_systems import Split, System, Systems, rows_of
 from ._held_out import ACCURACY, Factor, Predictions, Rows
-from ._scores import Tally
+from ._scores import MOST_CLOSENESS, Tally
 
 #: The `tol` of a fold that iterates. Choosing an alpha needs only enough to separate the scores.
 _FOLD_TOL = 1e-3
@@ -136,8 +136,8 @@ class Folds:
             for slot, span, fitted in predictions(rhs):
                 tally.add(factor.which[slot], span, columns, truth[span, :] - fitted)
         table = space.to_host(space.xp.concat(squares, axis=1)) * tally.mass / count
-        # Past this, the errors are the targets' own rounding, which no factor would improve on.
-        return np.asarray(np.fmin(tally.over_errors(factor.which, table), 1e7 * factor.slip))
+        doubts = tally.over_errors(factor.which, table)
+        return np.asarray(np.fmin(doubts, MOST_CLOSENESS * factor.slip))
 
 
 def _single_noise(space: Space, factor: Factor, rows: Rows) -> Callable[[Array], Array]:

@@ -19,6 +19,8 @@ SUMMED = (
     "neg_mean_absolute_error",
     "accuracy",
 )
+#: Errors this much smaller than their targets are the targets' own rounding.
+MOST_CLOSENESS = 1e7
 
 
 class Tally:
@@ -52,7 +54,7 @@ class Tally:
         """
         own = np.array([self.sums(position)[0] for position in positions])
         own = np.where(np.isfinite(own), own, 0.0)  # Float32 squares may have overflowed.
-        ratios = np.where(squares == 0, 0.0, np.fmin(np.sqrt(squares / own), 1e7))
+        ratios = np.where(squares == 0, 0.0, np.fmin(np.sqrt(squares / own), MOST_CLOSENESS))
         return np.asarray(ratios.max(axis=1))
 
     def add(self, position: int, span: slice, columns: Host, errors: Array) -> None:

@@ -25,7 +25,7 @@ class NearbySweep(DescentMethod):
         assert isinstance(side, GivenSide)
         self.deflation = pivoted_cholesky(side, alpha, rng)
         self.partitions = block_solvers(side, alpha, self.deflation, q, rng)
-        self.K = side.in_single_precision() if single else side.by_columns
+        self.K = side.in_single_precision() if single else side.K
         self.reach = side.single_error / alpha / 100 if single else 0.0
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
