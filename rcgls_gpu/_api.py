@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ._driver.answers import Answer
-from ._driver.job import Job, warn_of
+from ._driver.job import Job
 from ._driver.monitor import Progress
 from ._driver.regression import Regression, Terms
-from ._driver.small import solve_small
+from ._driver.shortfall import warn_of
 from ._problems.operand import Operand, with_operand
 from ._problems.options import Options, Sketch, check_alphas, check_number
 from ._problems.positive_definite import System
@@ -282,8 +282,6 @@ def _solve(A: Any, b: Any, alphas: list[float], arguments: dict[str, Any]) -> li
     """Return one result for each alpha, given an entry point's other arguments by name."""
     options, x0 = _options(arguments), arguments["x0"]
     terms = Terms(**{name: arguments[name] for name in Terms._fields if name in arguments})
-    if len(alphas) == 1 and x0 is None and (small := solve_small(A, b, alphas[0], terms, options)):
-        return [small]
 
     def task(operand: Operand) -> list[Result]:
         job = Regression(operand, b, terms, options)

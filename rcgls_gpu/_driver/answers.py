@@ -26,7 +26,7 @@ class Part(NamedTuple):
     targets: Host
     x: Array
     intercept: Array
-    misfit: Host
+    residual_norm: Host
     bound: Host
     status: Host
 

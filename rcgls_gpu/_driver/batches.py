@@ -122,7 +122,7 @@ class Batches:
     def _in_callers_units(self, finished: Finished, batch: Batch) -> Part:
         """Scale back, amending the statuses that a relative error cannot express."""
         space, xp, dtype = self.space, self.space.xp, self.model.matrix.dtype
-        which, x, misfit, bound, status = finished
+        which, x, residual_norm, bound, status = finished
         if self.tol > 0 and not has_converged(status).all():
             b = space.take(batch.b, which, axis=1)
             zero = self.model.has_zero_answer(b)
@@ -141,5 +141,5 @@ class Batches:
         )
         x = x * space.asarray(unit)
         intercept = self.model.intercept(space.take(batch.means, which, axis=1), x)
-        misfit = misfit * batch.residual_unit[which]
-        return Part(which, space.cast(x, dtype), intercept, misfit, bound, status)
+        residual_norm = residual_norm * batch.residual_unit[which]
+        return Part(which, space.cast(x, dtype), intercept, residual_norm, bound, status)

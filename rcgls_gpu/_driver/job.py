@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +17,7 @@ from .._problems.model import Model
 from .._problems.operand import Operand
 from .._problems.options import Options
 from .._problems.targets import Targets
-from .._result import ConvergenceWarning, Result, Status
+from .._result import Result, Status
 from .answers import Answer, worst
 from .batches import Batches
 from .monitor import Progress
@@ -83,7 +81,7 @@ class Job:
         part, packing, export = answer.whole(), self.packing, self.operand.export
         assert answer.plan is not None
         space, status = space_of(part.x), worst(part.status)
-        x, norms = packing.unpack(part.x), packing.unpack_norms(part.misfit)
+        x, norms = packing.unpack(part.x), packing.unpack_norms(part.residual_norm)
         intercept: Any = packing.unpack(part.intercept)[0, :]
         if self.flat:
             intercept = space.to_host(intercept)[0].item()
@@ -103,32 +101,3 @@ class Job:
             tol=self.tol,
             residual_norm=float(norms[0]) if self.flat else norms,
         )
-
-
-def warn_of(results: Sequence[Result], options: Options, stacklevel: int) -> None:
-    """Warn of each result that falls short, and say what to change."""
-    for result in results:
-        if not result.converged:
-            warnings.warn(
-                _shortfall(result, options), ConvergenceWarning, stacklevel=stacklevel + 1
-            )
-
-
-def _shortfall(result: Result, options: Options) -> str:
-    single = str(result.x.dtype).endswith(("float32", "complex64"))
-    remedies = {
-        Status.PRECISION_LIMIT: "Rounding errors allow no better: raise tol or alpha"
-        + (", or convert A to float64" if single else ", or rescale A's rows and columns"),
-        Status.NOT_MINIMUM_NORM: "x fits the data but may not be the shortest: raise alpha",
-        Status.MAX_EPOCHS: "Raise max_epochs, tol or alpha",
-        Status.STOPPED: "The callback stopped the solve: let it run on, or raise tol",
-    }
-    remedy = remedies[result.status]
-    for name in ("method", "side"):
-        if getattr(options, name) != "auto" and result.status is not Status.STOPPED:
-            remedy += f", or try {name}='auto'"
-    return (
-        f"{result.plan.method} did not converge at alpha={result.alpha:g}: after "
-        f"{result.epochs:.4g} epochs the error bound is {result.error_bound:.2g}, and tol is "
-        f"{result.tol:g}. {remedy}."
-    )

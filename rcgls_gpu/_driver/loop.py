@@ -33,7 +33,7 @@ class Finished(NamedTuple):
 
     targets: Host
     x: Array
-    misfit: Host
+    residual_norm: Host
     bound: Host
     status: Host
 
@@ -216,8 +216,8 @@ class Run:
         strayed = unsure | (self.criterion.needs_row_space & (bound > self.tol))
         known = np.where(strayed & ~proven, np.inf, bound)[which]
         x = point.x if len(which) == len(bound) else self.space.take(point.x, which, axis=1)
-        misfit = self.space.to_host(problem.misfit(point))[which]
-        self.finished.append(Finished(self.targets[which], x, misfit, known, status))
+        residual_norm = self.space.to_host(problem.residual_norm(point))[which]
+        self.finished.append(Finished(self.targets[which], x, residual_norm, known, status))
         self.monitor.retire(self.targets[which], x)
 
     def _resume(self, point: Point, errors: Errors, believed: Host | None) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import SINGLE_ROUNDOFF, Array, Host, scaled, spans
+from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host, scaled, spans
 
 from .._preconditioners import cholesky
 from .._preconditioners.base import Preconditioner
@@ -108,19 +108,19 @@ class ManyTargets:
             z = M.apply(rhs)
             x = self._image(z) if self.side.name == "dual" else z
             wide = space.cast(x, space.dtype)
-            with space.quiet():
+            with space.serial_blas():
                 gap = sums[i * s : (i + 1) * s, :] - sample.Q.T @ wide
             table = space.to_host(space.dots([(gap, gap), (wide, wide)]))
             gap_norm, norm = np.sqrt(table)
             error = sample.error(gap_norm, np.sqrt(raw_squares), norm)
             bound = relative_bound(
-                error + SINGLE_ROUNDOFF * norm * (x.dtype != design.matrix.dtype), norm
+                error + FLOAT32_ROUNDOFF * norm * (x.dtype != design.matrix.dtype), norm
             )
             # Squares that overflow or vanish say nothing.
             met = np.flatnonzero((bound <= self.tol) & (norm > 1e-30) & (norm < 1e30))
             if not len(met):
                 continue
-            misfit = self._misfit(
+            residual_norm = self._misfit(
                 answer.alpha, rhs, wide if x is z else z, centred_squares, table[1]
             )
             arrays = space.cast(x, design.matrix.dtype), design.intercept(means, wide)
@@ -128,7 +128,7 @@ class ManyTargets:
                 v if len(met) == len(columns) else space.take(v, met, axis=1) for v in arrays
             )
             status = np.full(len(met), Code.ESTIMATED)
-            yield answer, Part(columns[met], x, intercept, misfit[met], bound[met], status)
+            yield answer, Part(columns[met], x, intercept, residual_norm[met], bound[met], status)
 
     def _read(self, functionals: Array, columns: Host) -> tuple[Array, Array, Array]:
         """Pass once over some targets. Return the right-hand sides, their float64 products with

@@ -127,4 +127,4 @@ class Regression(Job):
         if self.ones is not None:
             residual = residual - self.ones @ intercept
         squares = space.dot(scaled(self.weights, residual), residual)
-        answer.add(part._replace(misfit=np.sqrt(space.to_host(squares))))
+        answer.add(part._replace(residual_norm=np.sqrt(space.to_host(squares))))

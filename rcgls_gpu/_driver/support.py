@@ -59,7 +59,7 @@ def _confirmed(job: Job, design: Design, alpha: float, part: Part) -> Part:
     solve(Batches(smaller, targets, options, Progress(), 1, job.since), [answer], None)
     found = answer.whole()
     whole = space.cast(
-        space.spread(space.cast(found.x, space.dtype), support, len(x)), found.x.dtype
+        space.scatter_rows(space.cast(found.x, space.dtype), support, len(x)), found.x.dtype
     )
     found = found._replace(x=whole, status=np.array([Code.ESTIMATED]))
     others = np.delete(_cosines(job, design, alpha, found)[1], support)

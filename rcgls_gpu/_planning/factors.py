@@ -42,7 +42,7 @@ def _forming(side: Side, single: bool = False) -> float:
     if not costs.fits(side) or side.has(cholesky.gram, single):
         return 0.0
     flops, sparsely = side.dense_flops()
-    return flops / side.matrix.rates.single_speedup if single and not sparsely else flops
+    return flops / side.matrix.rates.float32_speedup if single and not sparsely else flops
 
 
 def _in_float32(s: Situation) -> bool:
@@ -61,7 +61,7 @@ def single(s: Situation) -> Route | None:
     side = s.side
     converting = float(side.matrix.dtype != side.space.xp.float32)
     steps = converting + 1.0 + min(s.reduction(side), 15.0) / 5
-    factoring = costs.CHOLESKY / side.matrix.rates.single_speedup
+    factoring = costs.CHOLESKY / side.matrix.rates.float32_speedup
     route = _dense(s, side, cholesky.single, _forming(side, True), factoring, steps)
     return replace(route, precision="float32") if route and _in_float32(s) else None
 
@@ -71,7 +71,7 @@ def sketched(s: Situation) -> Route | None:
     if not (isinstance(side.matrix, CountSketch) and isinstance(side, GramSide) and _in_float32(s)):
         return None
     # A sketch of s rows for m columns leaves √(m / s) of the error at each step, or less.
-    steps, speedup = 1.0 + 1.5 * s.reduction(side), side.matrix.rates.single_speedup
+    steps, speedup = 1.0 + 1.5 * s.reduction(side), side.matrix.rates.float32_speedup
     forming = cholesky.SKETCH_ROWS * side.size**3 / speedup
     route = _dense(s, side, cholesky.sketched, forming, costs.CHOLESKY / speedup, steps)
     return route and replace(route, precision="float32")

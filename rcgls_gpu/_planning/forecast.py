@@ -66,7 +66,7 @@ def rate(side: Side, alpha: float) -> float:
     # Scaled so that the mean of their outer products is the scaled G.
     sample = side.memo(_differences) * xp.sqrt(0.5 * side.rows * inverse_diagonal)[:, None]
     squares = sample**2
-    with space.quiet():
+    with space.serial_blas():
         products = (sample.T @ sample) ** 2 - squares.T @ squares
     coupling = (xp.sum(products) - xp.sum(xp.linalg.diagonal(products))) / (_PAIRS * (_PAIRS - 1))
     # The columns are further coupled by chance, through each row's product with itself.

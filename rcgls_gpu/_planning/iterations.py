@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from rcgls_backends.interface.operator import SinglePrecision
+from rcgls_backends.interface.operator import Float32Copy
 
 from .._preconditioners.jacobi import jacobi
 from .._problems.least_squares import GramSide
@@ -32,7 +32,7 @@ def precision(s: Situation, side: Side) -> Precision:
     safe = s.tol > 0 and not (s.needs_spectrum or s.model.rescaled)
     if isinstance(side, GivenSide):
         safe = safe and 0 < side.single_error < s.alpha / 100
-    return "float32" if safe and isinstance(side.matrix, SinglePrecision) else "float64"
+    return "float32" if safe and isinstance(side.matrix, Float32Copy) else "float64"
 
 
 def _priced(s: Situation, route: Route) -> Route:

@@ -191,7 +191,7 @@ def first_side(view: View, options: Options) -> SideName:
     if options.method != "auto" or side.is_sparse:
         return short
     # Only sweeps of single coordinates, along the stored lines, can take the other side.
-    gram = float(side.rows) * side.size**2 / matrix.rates.single_speedup
+    gram = float(side.rows) * side.size**2 / matrix.rates.float32_speedup
     quick = costs.fits(side) and costs.epochs(side, gram) <= costs.QUICK
     if quick or not (matrix.rates.coordinates or matrix.T.rates.coordinates):
         return short

@@ -42,7 +42,7 @@ def deflation(
     if found is None:
         return None
     products = found.products + alpha * found.vectors
-    with side.space.quiet():
+    with side.space.serial_blas():
         mix = orthonormaliser(side.space, found.vectors.T @ products)
         return Deflation(found.vectors @ mix, found.images @ mix, products @ mix)
 
@@ -68,8 +68,8 @@ def _iterated(side: Side, alpha: float, rng: np.random.Generator) -> Deflation |
     scale, basis = _scaling(side, alpha), space.asarray(rng.standard_normal((side.size, count)))
     for _ in range(_ROUNDS):
         vectors = scale * space.xp.linalg.qr(basis)[0]
-        images = side.image(vectors)
-        products = side.pull(images)
+        images = side.matvec(vectors)
+        products = side.rmatvec(images)
         basis = scale * (products + alpha * vectors)
     return Deflation(vectors, images, products)
 
@@ -87,7 +87,7 @@ def _sampled(side: Side, alpha: float, rng: np.random.Generator) -> Deflation | 
     count = min(_SAMPLE, int(3 * side.size**0.5))
     chosen = np.sort(rng.choice(side.size, count, replace=False))
     sample, scale = side.B.columns(chosen), space.take(_scaling(side, alpha), chosen)
-    with space.quiet():
+    with space.serial_blas():
         gram = space.cast(space.symmetric(sample.gram(xp.float32)), space.dtype) * scale * scale.T
         values, vectors = xp.linalg.eigh(gram)
     # Each column fits itself, which says nothing of the columns outside the sample.
@@ -97,4 +97,4 @@ def _sampled(side: Side, alpha: float, rng: np.random.Generator) -> Deflation | 
         return None
     weights = scale * vectors[:, -_FOR_COORDINATES:]
     images = sample.matmul(weights)
-    return Deflation(space.spread(weights, chosen, side.size), images, side.pull(images))
+    return Deflation(space.scatter_rows(weights, chosen, side.size), images, side.rmatvec(images))

@@ -50,7 +50,7 @@ def pivoted_cholesky(side: GivenSide, alpha: float, rng: np.random.Generator) ->
             break
         new = np.unique(rng.choice(size, span.stop - span.start, p=left / left.sum()))
         known, count = space.take(factor, new), len(new)
-        columns = side.dense_columns(new) + space.spread(alpha * space.eye(count), new, size)
+        columns = side.dense_columns(new) + space.scatter_rows(alpha * space.eye(count), new, size)
         columns = columns - factor @ known.T
         own = orthonormaliser(space, space.take(columns, new))
         upper = xp.concat([mix, -(mix @ known.T) @ own], axis=1)

@@ -93,7 +93,7 @@ def is_null(side: Side, vector: Array, scale: Array, is_formed: bool = False) ->
     """
     space, xp, shift = side.space, side.space.xp, side.B.view.shift
     allowed = (2e3 * side.matrix.roundoff) ** 2 * side.size * space.dot(vector, vector)[0]
-    image = side.image(scale[:, None] * vector)[:, 0]
+    image = side.matvec(scale[:, None] * vector)[:, 0]
     is_small = bool(xp.sum(image**2) <= allowed)
     if not (is_small and (side.has_columns or is_formed)):
         return is_small

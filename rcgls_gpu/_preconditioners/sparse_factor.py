@@ -63,7 +63,7 @@ def survey(side: Side) -> tuple[float, float]:
         lengths = side.matrix.row_lengths().astype(float)
         lengths[_outliers(lengths, side.size)] = 0
         products = float(np.einsum("i,i", lengths, lengths))
-    return products, side.size * side.matrix.spread()
+    return products, side.size * side.matrix.relative_bandwidth()
 
 
 def _split(side: Side) -> tuple[Any, Host, Host]:
@@ -171,7 +171,7 @@ class SparseFactor(Preconditioner):
         found, v = self.found, self.space.to_host(descent)
         z = self.solve(v.take(found.inner, axis=0))
         if len(found.corner):
-            with self.space.quiet():
+            with self.space.serial_blas():
                 rest = -(found.edge.T @ z)
                 rest[: len(found.outer)] += v[found.outer]
                 border = self.inverse_schur @ rest

@@ -89,9 +89,12 @@ class Design(Model):
         if self.ones is not None and self.shares is not None:
             # Shifting by one of its own entries first makes a constant target exactly zero.
             anchor = xp.take(b, xp.argmax(self.shares, axis=0), axis=0)
-            b = space.remove(b, self.ones, anchor)
-            rest = space.weigh(self.shares, b)
-            b, means = space.remove(b, self.ones, rest), (anchor + rest) * space.asarray(unit)
+            b = space.subtract_product(b, self.ones, anchor)
+            rest = space.transposed_product(self.shares, b)
+            b, means = (
+                space.subtract_product(b, self.ones, rest),
+                (anchor + rest) * space.asarray(unit),
+            )
         return Batch(scaled(self.scale, b), unit * self._factor, unit / self.weight_unit, means)
 
     def problem(self, side: Side, alphas: Host, b: Array) -> Problem:
@@ -104,4 +107,8 @@ class Design(Model):
         return super().has_zero_answer(xp.where(rhs > 0, rhs, 0.0) if self.nonnegative else rhs)
 
     def intercept(self, means: Array, x: Array) -> Array:
-        return means if self.mean is None else means - self.matrix.space.weigh(self.mean, x)
+        return (
+            means
+            if self.mean is None
+            else means - self.matrix.space.transposed_product(self.mean, x)
+        )

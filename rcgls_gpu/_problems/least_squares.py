@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
-from rcgls_backends.interface.operator import SinglePrecision
+from rcgls_backends.interface.operator import Float32Copy
 from rcgls_backends.interface.space import Pair
 from rcgls_backends.interface.steps import Quadratic
 from rcgls_backends.interface.summation import accurate_product, accurate_terms
@@ -34,7 +34,7 @@ _FURTHER_ROUNDOFFS = 2
 class GramSide(Side):
     """``G = BᵀB``."""
 
-    def pull(self, image: Array) -> Array:
+    def rmatvec(self, image: Array) -> Array:
         return self.B.T.matmul(image)
 
     def partner(self, p: Array, image: Array) -> Array:
@@ -84,7 +84,7 @@ class GramSide(Side):
         norm = space.xp.sqrt(space.dot(u, u))
         if self.name == "primal":
             return norm * v, np.ones(count)
-        centred = space.ratio(self.pull(u), norm)
+        centred = space.ratio(self.rmatvec(u), norm)
         both = space.xp.concat([centred + norm * v, centred], axis=1)
         return both, np.repeat([1.0, -1.0], count)
 
@@ -137,9 +137,9 @@ class GramSide(Side):
 
 def in_single_precision(side: GramSide) -> GramSide:
     """Return a side with the same G to float32's accuracy, which is quicker to sweep."""
-    assert isinstance(side.matrix, SinglePrecision)
+    assert isinstance(side.matrix, Float32Copy)
     view, work = side.B.view, side.B.work
-    matrix = side.matrix.single(keep_rows=side.name == "primal")
+    matrix = side.matrix.in_float32(keep_rows=side.name == "primal")
     left = view.left
     if matrix.shape != side.matrix.shape and view.right is not None:
         # The new rows of B, which are columns of A, need their own means.
@@ -169,14 +169,14 @@ class Primal(_LeastSquares):
     @cached_property
     def rhs(self) -> Array:
         if self.first is None:
-            return self.side.pull(self.b)
+            return self.side.rmatvec(self.b)
         take, (distinct, copies) = self.space.take, np.unique(self.first, return_inverse=True)
-        return take(self.side.pull(take(self.b, distinct, axis=1)), copies, axis=1)
+        return take(self.side.rmatvec(take(self.b, distinct, axis=1)), copies, axis=1)
 
     def residual(self, z: Array | None) -> Array:
-        return 1.0 * self.b if z is None else self.b - self.side.image(z)
+        return 1.0 * self.b if z is None else self.b - self.side.matvec(z)
 
-    def bias(self, z: Array) -> Array:
+    def linear_term(self, z: Array) -> Array:
         return self.minus_alpha * z
 
     def start_at(self, x: Array) -> Array | None:
@@ -187,17 +187,17 @@ class Primal(_LeastSquares):
         B = self.side.B
         if not (with_residual or accurate):
             product, squares = B.normal(z, self.b)
-            return Point(z, z, product + self.bias(z), None, squares, False)
+            return Point(z, z, product + self.linear_term(z), None, squares, False)
         r = self.b - B.matmul(z, accurate)
         r = self.side.balanced(r) if accurate else r
-        descent = B.T.matmul(r, accurate) + self.bias(z)
+        descent = B.T.matmul(r, accurate) + self.linear_term(z)
         return Point(z, z, descent, r, self.space.dot(r, r), accurate)
 
     def rounding(self, point: Point) -> Rounding:
         direct, relative = self._rounding(point)
         return Rounding(direct + 3 * ROUNDOFF * self.b_squares**0.5, relative)
 
-    def misfit(self, point: Point) -> Array:
+    def residual_norm(self, point: Point) -> Array:
         return point.residual_squares**0.5
 
 
@@ -213,26 +213,26 @@ class Dual(_LeastSquares):
             return None
         # At the answer, alpha z is the primal residual. Elsewhere that guess can be far off,
         # so it is only a direction to search along.
-        guess = self.b - self.side.pull(x)
-        image = self.side.image(guess)
+        guess = self.b - self.side.rmatvec(x)
+        image = self.side.matvec(guess)
         curvature = self.inner(guess, image, guess, image)
         return guess * self.space.ratio(self.space.dot(self.b, guess), curvature)
 
     def norm_pair(self, z: Array, descent: Array | None) -> Pair:
-        return z, self.bias(z) if descent is None else self.bias(z) - descent  # zᵀGz
+        return z, self.linear_term(z) if descent is None else self.linear_term(z) - descent  # zᵀGz
 
     def evaluate(self, z: Array, with_residual: bool, accurate: bool = False) -> Point:
         side, B = self.side, self.side.B
         x = B.matmul(side.balanced(z) if accurate else z, accurate)
         fitted = B.T.matmul(x, accurate)
-        misfit = side.balanced(self.b - fitted) if accurate else self.b - fitted
-        return Point(z, x, misfit - self.alpha * z, -x, self.space.dot(x, x), accurate)
+        residual_norm = side.balanced(self.b - fitted) if accurate else self.b - fitted
+        return Point(z, x, residual_norm - self.alpha * z, -x, self.space.dot(x, x), accurate)
 
     def rounding(self, point: Point) -> Rounding:
         direct, relative = self._rounding(point)
         # An error in forming x reaches it whole, while the descent's may be halved.
         return Rounding(2 * direct, relative)
 
-    def misfit(self, point: Point) -> Array:
+    def residual_norm(self, point: Point) -> Array:
         r = point.descent + self.alpha * point.z
         return self.space.dot(r, r) ** 0.5

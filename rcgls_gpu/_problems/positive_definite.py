@@ -11,9 +11,9 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, spans
 from rcgls_backends.interface.operator import (
+    Float32Copy,
     Operator,
     Rows,
-    SinglePrecision,
     Sparse,
     Submatrices,
     columns_of,
@@ -54,14 +54,14 @@ class GivenSide(Side):
     def is_kernel(self) -> bool:
         return self.has_columns and not self.is_sparse
 
-    def pull(self, image: Array) -> Array:
+    def rmatvec(self, image: Array) -> Array:
         return image
 
     def partner(self, p: Array, image: Array) -> Array:
         return p
 
     def product(self, p: Array) -> Array:
-        return self.image(p)
+        return self.matvec(p)
 
     def block(self, indices: Host) -> Block:
         return Block(self.K.columns(indices).matmul, lambda r: self.space.take(r, indices))
@@ -95,7 +95,7 @@ class GivenSide(Side):
             parts = [1.0 * space.xp.linalg.diagonal(self.submatrix(block)) for block in blocks]
             whole: Array = space.xp.concat(parts)
             return whole
-        image = self.image(space.asarray(np.random.default_rng(0).standard_normal((self.size, 1))))
+        image = self.matvec(space.asarray(np.random.default_rng(0).standard_normal((self.size, 1))))
         return space.zeros(self.size) + (space.dot(image, image) / self.size) ** 0.5
 
     @cached_property
@@ -106,14 +106,14 @@ class GivenSide(Side):
     @cached_property
     def single_error(self) -> float:
         """About the norm of K's error, if it is evaluated afresh in each pass and in float32."""
-        if self.matrix.is_stored or not isinstance(self.matrix, SinglePrecision):
+        if self.matrix.is_stored or not isinstance(self.matrix, Float32Copy):
             return 0.0
-        roundoff = self.matrix.single(keep_rows=True).roundoff
+        roundoff = self.matrix.in_float32(keep_rows=True).roundoff
         return roundoff * self.entry_roundoffs * self.total / math.sqrt(self.size)
 
     def in_single_precision(self) -> Counted:
-        assert isinstance(self.matrix, SinglePrecision)
-        return replace(self.B, view=View(self.matrix.single(keep_rows=True)))
+        assert isinstance(self.matrix, Float32Copy)
+        return replace(self.B, view=View(self.matrix.in_float32(keep_rows=True)))
 
     def dense(self, dtype: Any) -> Array:
         return self.B.dense_rows(slice(0, self.size), dtype)
@@ -134,7 +134,7 @@ class PositiveDefinite(Problem):
 
     def evaluate(self, z: Array, with_residual: bool, accurate: bool = False) -> Point:
         r = -self.side.B.matmul(z, accurate)
-        descent = r + self.bias(z)
+        descent = r + self.linear_term(z)
         self.observe(z, self.space.dot(z, self.b - descent))
         self.verify()
         return Point(z, z, descent, r, self.space.dot(r, r), accurate)
@@ -153,7 +153,7 @@ class PositiveDefinite(Problem):
             roundoff * (self.alpha[0, :] * space.dot(point.z, point.z)) ** 0.5, relative
         )
 
-    def misfit(self, point: Point) -> Array:
+    def residual_norm(self, point: Point) -> Array:
         return self.space.dot(point.descent, point.descent) ** 0.5
 
     def observe(self, p: Array, curvature: Array) -> None:
@@ -194,8 +194,8 @@ class System(Model):
         """Compare ``xᵀKy`` with ``yᵀKx`` for random x and y. This also finds NaN."""
         space, size = self.matrix.space, self.short.size
         pair = space.asarray(np.random.default_rng(0).standard_normal((size, 2)))
-        images = self.short.image(pair)
-        products = space.to_host(space.weigh(pair, images))
+        images = self.short.matvec(pair)
+        products = space.to_host(space.transposed_product(pair, images))
         norm = float(space.xp.sum(space.dot(images, images))) ** 0.5
         if not math.isfinite(norm):
             raise ValueError("K contains NaN or infinity; drop or fill those entries.")

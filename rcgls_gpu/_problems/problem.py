@@ -94,10 +94,10 @@ class Problem(ABC):
     def residual(self, z: Array | None) -> Array:
         """Return, as a new array, the r for which the descent is ``pull(r) + bias(z)``."""
         return (
-            self.space.zeros(self.side.rows, self.b.shape[1]) if z is None else -self.side.image(z)
+            self.space.zeros(self.side.rows, self.b.shape[1]) if z is None else -self.side.matvec(z)
         )
 
-    def bias(self, z: Array) -> Array:
+    def linear_term(self, z: Array) -> Array:
         """Return the part of the descent that needs no product."""
         return self.space.fuse(less_penalty)(self.space.xp, self.b, self.alpha, z)
 
@@ -137,7 +137,7 @@ class Problem(ABC):
         """Bound the rounding errors of `evaluate`, to first order, for sums in any order."""
 
     @abstractmethod
-    def misfit(self, point: Point) -> Array:
+    def residual_norm(self, point: Point) -> Array:
         """Return the norm of the caller's residual."""
 
 

@@ -20,10 +20,10 @@ _Arguments = TypeVarTuple("_Arguments")
 
 
 class Block(NamedTuple):
-    """`Side.image` and `Side.pull`, for some of the coordinates."""
+    """`Side.matvec` and `Side.rmatvec`, for some of the coordinates."""
 
-    image: Callable[[Array], Array]
-    pull: Callable[[Array], Array]
+    matvec: Callable[[Array], Array]
+    rmatvec: Callable[[Array], Array]
 
 
 class Side(ABC):
@@ -89,11 +89,11 @@ class Side(ABC):
         live: Array = self.space.xp.sign(self.magnitudes)[:, None]
         return live
 
-    def image(self, p: Array) -> Array:
+    def matvec(self, p: Array) -> Array:
         return self.B.matmul(p)
 
     @abstractmethod
-    def pull(self, image: Array) -> Array: ...
+    def rmatvec(self, image: Array) -> Array: ...
 
     @abstractmethod
     def partner(self, p: Array, image: Array) -> Array:

@@ -50,7 +50,7 @@ class Probe:
         self.is_over = False
         self.norms = xp.sqrt(diagonal)[:, None]
         self.e = space.ratio(space.asarray(rng.standard_normal((side.size, 1))), self.norms)
-        self.r, self.p, self.slope = -side.image(self.e), 0.0 * self.e, space.zeros(1)
+        self.r, self.p, self.slope = -side.matvec(self.e), 0.0 * self.e, space.zeros(1)
         self.eps = 2 * side.matrix.roundoff
         self.rounding = self.eps * float(xp.sum(space.ratio(side.magnitudes, diagonal))) ** 0.5
         # π, and the same polynomial for the direction, follow the recurrence on a grid of λ.
@@ -83,12 +83,12 @@ class Probe:
     def _iterate(self, side: Side, precondition: Callable[[Array], Array]) -> list[float]:
         """Take a step; return ``‖e‖``, ``‖e‖_H`` and the size of the descent."""
         space = side.space
-        descent = side.pull(self.r) - self.shift * self.e
+        descent = side.rmatvec(self.r) - self.shift * self.e
         proposal = precondition(descent)
         slope = space.dot(descent, proposal)
         beta, self.slope = space.ratio(slope, self.slope), slope
         self.p = proposal + beta * self.p
-        image = side.image(self.p)
+        image = side.matvec(self.p)
         parts = space.dots([(side.partner(self.p, image), image), (self.p, self.p)])
         length = space.ratio(slope, parts[0, :] + self.shift * parts[1, :])
         self.e, self.r = self.e + length * self.p, space.subtract(self.r, [image], length[None, :])

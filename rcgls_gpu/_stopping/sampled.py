@@ -56,7 +56,7 @@ def samples(
     W = space.asarray(
         np.tile(rng.standard_normal((side.rows if is_dual else side.size, s)), len(alphas))
     )
-    rhs, alpha = side.pull(W) if is_dual else W, space.asarray(np.repeat(alphas, s))
+    rhs, alpha = side.rmatvec(W) if is_dual else W, space.asarray(np.repeat(alphas, s))
 
     def norms(block: Array) -> Host:
         squares = space.to_host(space.dot(block, block))
@@ -64,8 +64,8 @@ def samples(
 
     V, accuracy = M.apply(rhs), None
     for attempt in range(_ROUNDS):
-        image = side.image(V)
-        product = side.pull(image) + alpha * V
+        image = side.matvec(V)
+        product = side.rmatvec(image) + alpha * V
         correction, missed, size = M.apply(rhs - product), norms(rhs - product), norms(V)
         accuracy = norms(correction) / size if accuracy is None else accuracy
         # What is missed of V enters times e on the primal side, but times z* on the dual.

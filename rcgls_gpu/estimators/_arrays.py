@@ -24,7 +24,7 @@ def to_host(value: Any) -> Any:
     return value if is_host(value) else arrays.to_host(value)
 
 
-def brought(value: Any, space: Space) -> Array:
+def to_space(value: Any, space: Space) -> Array:
     """Return fitted numbers in float64 in this space, wherever they were fitted."""
     value = numeric_array("coef_", value)
     return in_space(value if space.holds(value) else to_host(value), space)
@@ -54,11 +54,11 @@ def linear(X: Any, coef: Array, intercept: Any) -> Any:
 
     def task(operand: Operand) -> Any:
         matrix, space = operand.matrix, operand.matrix.space
-        weights = brought(coef, space)
+        weights = to_space(coef, space)
         product = matrix.matmul(weights[:, None] if coef.ndim == 1 else weights.T)
         if not bool(space.xp.all(space.xp.isfinite(product))):
             raise ValueError("X contains NaN or infinity; drop or fill those entries.")
-        product = space.cast(product + brought(intercept, space), matrix.dtype)
+        product = space.cast(product + to_space(intercept, space), matrix.dtype)
         return operand.export(product[:, 0] if coef.ndim == 1 else product)
 
     return with_operand(X, None, None, task, "X")

@@ -14,10 +14,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from rcgls_backends.dispatch import is_host, space_of
 from rcgls_backends.interface.arrays import Host, is_sparse, library
 
-from .._driver.job import warn_of
 from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
-from .._driver.small import solve_small
+from .._driver.shortfall import warn_of
 from .._problems.inputs import is_complex, is_numeric_frame, numeric_array
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number
@@ -182,13 +181,7 @@ class Linear(Estimator):
                 rest = bar if choose is None else bar.part(0.85, 0.15)
                 return groups, job.solve(list(zip(alphas, groups, strict=True)), start, rest)
 
-        small = None
-        if isinstance(alpha, (int, float)) and start is None:
-            small = solve_small(data.X, data.targets, alpha, terms, options)
-        if small is None:
-            groups, self.results_ = with_operand(data.X, None, options.device, task, "X")
-        else:
-            groups, self.results_ = [np.arange(k)], [small]
+        groups, self.results_ = with_operand(data.X, None, options.device, task, "X")
         coef = columns_in_order([result.x for result in self.results_], groups).T
         intercept = columns_in_order([result.intercept for result in self.results_], groups)
         self.coef_ = coef[0, :] if k == 1 and self._flattens(data.y) else coef

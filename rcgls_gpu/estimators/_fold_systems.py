@@ -103,7 +103,7 @@ class Systems:
         space, scale = self.space, self._scale(rows)
         b = self.job.targets.block(rows, columns, space.dtype)
         if means is None:
-            means = space.weigh(scale**2 / space.xp.sum(scale**2), b) * float(
+            means = space.transposed_product(scale**2 / space.xp.sum(scale**2), b) * float(
                 self.design.ones is not None
             )
         return scaled(None if self.design.scale is None else scale[:, 0], b - means), means
@@ -147,7 +147,7 @@ class Systems:
         moved = space.zeros(self.job.size, 1)
         if mean is not None:  # The fold has its own mean.
             moved = -view.T.matmul(scale) / mass
-            gram, mean = space.remove(gram, mass * moved, moved.T), mean + moved
+            gram, mean = space.subtract_product(gram, mass * moved, moved.T), mean + moved
         least = xp.linalg.diagonal(gram) + float(self.alphas.min()) * design.alpha_unit
         if bool(xp.any(xp.linalg.diagonal(total) > _CANCELLATION * least)):
             return None
@@ -155,7 +155,7 @@ class Systems:
         def targets(columns: Host, dtype: Any) -> Pair:
             whole, means = self._total(columns, dtype)
             b = self._centred(out, columns, means)[0]
-            level = -space.weigh(scale, b) / mass * float(design.ones is not None)
+            level = -space.transposed_product(scale, b) / mass * float(design.ones is not None)
             rhs = whole - self._pulled(view, b, dtype)
             return rhs - space.cast(mass * moved, dtype) * space.cast(level, dtype), means + level
 

@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import SINGLE_ROUNDOFF, Array, Host
+from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Space
 
-from .._driver.job import warn_of
 from .._driver.many_targets import MANY
 from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
+from .._driver.shortfall import warn_of
 from .._preconditioners.spectral import Eigen
 from .._problems.operand import Operand
 from .._result import Result
 from . import _held_out as held_out
-from ._arrays import brought
+from ._arrays import to_space
 from ._fold_systems import Split, System, Systems, rows_of
 from ._held_out import ACCURACY, Factor, Predictions, Rows
 from ._scores import MOST_CLOSENESS, Tally
@@ -53,7 +53,7 @@ class Folds:
             held, columns = rows_of(self.matrix, split.test), np.arange(job.count)
             truth = job.targets.block(split.test, columns, space.dtype)
             for position, result in self.path(split, sorted(left), progress, system is None):
-                x, intercept = (brought(v, space) for v in (result.x, result.intercept))
+                x, intercept = (to_space(v, space) for v in (result.x, result.intercept))
                 errors = truth - intercept - held.matmul(x)
                 tally.clear([position])
                 tally.add(position, slice(0, len(split.test)), columns, errors)
@@ -149,6 +149,6 @@ def _single_noise(space: Space, factor: Factor, rows: Rows) -> Callable[[Array],
     wide = (space.cast(block, space.dtype) for _, block in rows.blocks(rows.height(rows.width)))
     first, *rest = (space.dot(block, block) for block in wide)
     sizes = sum(rest, first)
-    gains = space.asarray((_ROUNDOFFS * SINGLE_ROUNDOFF * factor.filters.T) ** 2)
+    gains = space.asarray((_ROUNDOFFS * FLOAT32_ROUNDOFF * factor.filters.T) ** 2)
     spread = gains * space.xp.mean(sizes) + (gains @ sizes[:, None]) / rows.width
     return lambda rhs: spread @ space.cast(rhs, space.dtype) ** 2

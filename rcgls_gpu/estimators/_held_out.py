@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import ROUNDOFF, SINGLE_ROUNDOFF, Array, Host, spans
+from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, ROUNDOFF, Array, Host, spans
 from rcgls_backends.interface.space import Inverse, Space
 
 from .._driver.many_targets import MANY
@@ -61,12 +61,12 @@ def spectral_factor(
     slip = eigen.slip(alphas[which], 4 * ROUNDOFF * size)
     if dtype != space.dtype:
         # Products with the eigenvectors, unlike the Gram matrix, do not square the condition.
-        slip = slip + 2 * SINGLE_ROUNDOFF * np.sqrt(1 + slip / (4 * ROUNDOFF))
+        slip = slip + 2 * FLOAT32_ROUNDOFF * np.sqrt(1 + slip / (4 * ROUNDOFF))
     good, vectors = slip < ACCURACY, space.cast(eigen.vectors, dtype)
     S = Inverse(lambda v: vectors @ v, lambda v: vectors.T @ v, vectors)
     which, slip, shortcut = which[good], slip[good], None
     if job.count >= MANY and len(which):
-        tol, roundoff = (1e-11, ROUNDOFF) if dtype == space.dtype else (1e-5, SINGLE_ROUNDOFF)
+        tol, roundoff = (1e-11, ROUNDOFF) if dtype == space.dtype else (1e-5, FLOAT32_ROUNDOFF)
         shortcut = interpolation(np.abs(eigen.values), alphas[which], tol, roundoff)
     slip = slip if shortcut is None else slip + shortcut.error
     return Factor(which, S, eigen.filters(alphas[which]), slip, dtype, shortcut)

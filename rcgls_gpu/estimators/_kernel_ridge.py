@@ -16,16 +16,17 @@ from rcgls_backends.interface.operator import Operator
 from rcgls_backends.interface.space import Space
 
 from .._driver.answers import Answer
-from .._driver.job import Job, warn_of
+from .._driver.job import Job
 from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
+from .._driver.shortfall import warn_of
 from .._planning import costs
 from .._problems.inputs import check_weights
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_name, check_number
 from .._problems.positive_definite import IndefiniteError, System
 from .._result import Result, Status
-from ._arrays import brought, columns_in_order, linear, to_host
+from ._arrays import columns_in_order, linear, to_host, to_space
 from ._base import Estimator, Samples, alpha_groups
 from ._kernels import NAMES, Kernel, Points
 from ._tasks import Regressor
@@ -157,7 +158,7 @@ class KernelRidge(Regressor, Estimator):
         options = replace(options, tol=tol / spread)
         system = self._system(operand, data.X, roots, bar.part(0.0, _STORING))
         done = _STORING * (system.matrix.is_stored and self.kernel != "precomputed")
-        b = scaled(roots, brought(data.targets, space))
+        b = scaled(roots, to_space(data.targets, space))
         own, results = options, []
         if not any(alpha for alpha, _ in requests) and costs.fits(system.short):
             own = replace(options, max_epochs=min(options.epoch_limit, _BEFORE_LEAST_SQUARES))
@@ -195,7 +196,7 @@ class KernelRidge(Regressor, Estimator):
         if self.kernel == "precomputed":
             matrix = operand.matrix
             if roots is not None:
-                K = brought(to_host(X).toarray() if is_sparse(X) else X, space)
+                K = to_space(to_host(X).toarray() if is_sparse(X) else X, space)
                 matrix = as_matrix(roots[:, None] * K * roots)
             system = System(matrix)
             system.check_symmetry()
@@ -218,7 +219,7 @@ class KernelRidge(Regressor, Estimator):
             new, known = _finite_points(X, space), Points.of(self.X_fit_, space)
             indices = (np.arange(points.array.shape[0]) for points in (new, known))
             matrix = KernelMatrix(self._kernel(new, known).entries, *indices)
-            dual = brought(self.dual_coef_, space)
+            dual = to_space(self.dual_coef_, space)
             product = space.cast(
                 matrix.matmul(dual[:, None] if flat else dual), operand.matrix.dtype
             )
@@ -237,7 +238,7 @@ def _finite_points(X: Any, space: Space) -> Points:
 def _weighted(source: Entries, roots: Array | None) -> Entries:
     if roots is None:
         return source
-    space, single = source.space, source.evaluate_single
+    space, single = source.space, source.evaluate_float32
 
     def weighted(evaluate: Evaluate, dtype: Any) -> Evaluate:
         scale = space.cast(roots, dtype)
@@ -246,7 +247,7 @@ def _weighted(source: Entries, roots: Array | None) -> Entries:
     return replace(
         source,
         evaluate=weighted(source.evaluate, space.dtype),
-        evaluate_single=single and weighted(single, space.xp.float32),
+        evaluate_float32=single and weighted(single, space.xp.float32),
     )
 
 

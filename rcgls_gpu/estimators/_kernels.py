@@ -13,7 +13,7 @@ from rcgls_backends.array_api.matrix import is_run
 from rcgls_backends.interface.arrays import Array, Host, is_sparse
 from rcgls_backends.interface.space import Space
 
-from ._arrays import brought, to_host
+from ._arrays import to_host, to_space
 
 NAMES = (
     "linear",
@@ -40,7 +40,7 @@ class Points:
     @classmethod
     def of(cls, X: Any, space: Space) -> Points:
         if not is_sparse(X):
-            return cls(brought(X, space), space)
+            return cls(to_space(X, space), space)
         array = to_host(X).tocsr().astype(float)
         array.sum_duplicates()
         return cls(array, space)

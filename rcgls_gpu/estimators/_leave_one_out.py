@@ -86,7 +86,9 @@ class _LeaveOneOut(ABC):
         b = self.job.targets.columns(columns)
         if shares is not None:
             b = b - b[:1, :]
-            b = space.remove(b, space.xp.ones_like(shares), space.weigh(shares, b))
+            b = space.subtract_product(
+                b, space.xp.ones_like(shares), space.transposed_product(shares, b)
+            )
         return space.cast(scaled(self.design.scale, b), dtype)
 
     def _unweighting(self, slack: Array, span: slice) -> Array:
@@ -169,7 +171,7 @@ class _Tall(_LeaveOneOut):
         space, side = self.space, self.own.short
         if once:
             padded = space.xp.concat([b, space.zeros(side.rows - b.shape[0], b.shape[1])])
-            return factor.S.transposed_times(side.pull(padded))
+            return factor.S.transposed_times(side.rmatvec(padded))
         first, *rest = (block.T @ b[span, :] for span, block in rotated.blocks(rotated.height(1)))
         return sum(rest, first)
 

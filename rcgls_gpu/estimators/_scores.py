@@ -125,7 +125,7 @@ class Tally:
         for span in spans(self.job.count, max(1, 2**18 // len(self.rows))):
             truth = self.job.targets.block(self.rows, np.arange(span.start, span.stop), space.dtype)
             truth = truth - truth[:1, :]
-            truth = truth - space.weigh(shares, truth)
+            truth = truth - space.transposed_product(shares, truth)
             parts.append(space.dot(shares * truth, truth))
         variance = space.to_host(space.xp.concat(parts))
         return np.where(variance == 0, 1.0 * (unexplained == 0), 1 - unexplained / variance)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
-from rcgls_backends.interface.operator import SinglePrecision
+from rcgls_backends.interface.operator import Float32Copy
 from rcgls_backends.interface.space import Pair
 
 from .._problems.least_squares import GramSide, in_single_precision
@@ -69,11 +69,7 @@ class ResidualMethod(Method):
     def __init__(self, problem: Problem, start: Array | None, single: bool = False) -> None:
         super().__init__(problem, start)
         self.side: Side = problem.side
-        if (
-            single
-            and isinstance(self.side, GramSide)
-            and isinstance(self.side.matrix, SinglePrecision)
-        ):
+        if single and isinstance(self.side, GramSide) and isinstance(self.side.matrix, Float32Copy):
             self.side = self.side.memo(in_single_precision)
         self.reach = 100 * (self.side.matrix.roundoff - ROUNDOFF)
         #: The descent at the last check, plus alpha z, while solving for a correction.
@@ -94,10 +90,10 @@ class ResidualMethod(Method):
         self.constant = point.descent + self.problem.alpha * point.z
         self.residual = self._no_residual()
 
-    def bias(self) -> Array:
+    def linear_term(self) -> Array:
         """Return, as a new array, the descent less ``Bᵀr``."""
         if self.constant is None:
-            return self.problem.bias(self.z)
+            return self.problem.linear_term(self.z)
         return self.space.fuse(less_penalty)(
             self.space.xp, self.constant, self.problem.alpha, self.z
         )

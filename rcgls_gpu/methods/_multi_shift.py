@@ -76,7 +76,7 @@ class MultiShift(Method):
 
     def _combine(self, basis: Array, weights: Array) -> Array:
         space, owners = self.space, np.unique(self.owner).tolist()
-        with space.quiet():
+        with space.serial_blas():
             parts = [
                 basis[i, :, :] @ space.take(weights, np.flatnonzero(self.owner == i), 1)
                 for i in owners

@@ -39,7 +39,7 @@ class NearbySweep(DescentMethod):
             nonlocal along
             indices, inverse = solvers[number]
             rows, g = space.take(F, indices), space.take(self.descent, indices) - product
-            with space.quiet():
+            with space.serial_blas():
                 w: Array = inverse.apply(g - rows @ along)
                 along = along - rows.T @ w  # So that the whole move stays conjugate to U.
             return w
@@ -49,8 +49,8 @@ class NearbySweep(DescentMethod):
         d, product = (
             space.take(v, back) for v in self.K.substitute(blocks, solve, self.z.shape[1])
         )
-        with space.quiet():
+        with space.serial_blas():
             product = product + self.problem.alpha * d + F @ along
-            d = d + space.spread(mix @ along, pivots, len(back))
+            d = d + space.scatter_rows(mix @ along, pivots, len(back))
         self.z, self.descent = self.step.with_product(d, product, self.z, self.descent)
         return 1, 1.0

@@ -31,11 +31,11 @@ class ProjectedSweep(ResidualMethod):
 
     def advance(self, budget: float, single: bool) -> tuple[int, float]:
         B = self.side.B
-        offset = B.view.T.centre(self.bias(), self.residual)
+        offset = B.view.T.centre(self.linear_term(), self.residual)
         arguments = offset, self.residual, self.problem.alphas, self.rng
         move = B.swept(self.sweeper.bounded(*arguments, lower=-self.z))
         self.z, self.last_descent = self.z + move.delta, move.last_descent
-        self.residual = self.residual - B.view.centre(move.image, move.delta)
+        self.residual = self.residual - B.view.centre(move.product, move.delta)
         return 1, 1.0
 
 

@@ -32,8 +32,8 @@ class Rcgls(SketchedMethod):
     def step(self, S: Coordinates | General) -> Array:
         inner, ratio = self.problem.inner, self.space.ratio  # ⟨u, u'⟩ + λ⟨p, p'⟩, and 0/0 = 0
 
-        w = S.sketch(self.residual, self.bias())  # w = Sᵀ(Bᵀr + c - λz)
-        Sw, BSw = S.times(w), S.image(w)
+        w = S.sketch(self.residual, self.linear_term())  # w = Sᵀ(Bᵀr + c - λz)
+        Sw, BSw = S.times(w), S.matvec(w)
         tau = -ratio(inner(Sw, BSw, self.p, self.u), self.sigma) * float(self.momentum)
         p = Sw + tau * self.p
         u = BSw + tau * self.u

@@ -20,11 +20,11 @@ class RidgeSketch(SketchedMethod):
         self.p, self.u, self.count = 0.0 * self.z, 0.0 * self.residual, 0
 
     def step(self, S: Coordinates | General) -> Array:
-        sketched = S.sketch(self.residual, self.bias())
+        sketched = S.sketch(self.residual, self.linear_term())
         w = self._solve(S.hessian(float(self.problem.alphas[0])), sketched)  # (SᵀHS)⁻¹ Sᵀg
         beta = min(0.5, 1 - 1.005 / (0.005 * self.count + 1))
         self.p = S.times(w) + beta * self.p
-        self.u = S.image(w) + beta * self.u
+        self.u = S.matvec(w) + beta * self.u
         self.z, self.residual = self.z + self.p, self.residual - self.u
         self.count += 1
         return sketched

@@ -89,10 +89,10 @@ class FusedRcgls(_Drawing):
 
     def _steps(self, order: Host) -> None:
         B = self.side.B
-        offset = B.view.T.centre(self.bias(), self.residual)
+        offset = B.view.T.centre(self.linear_term(), self.residual)
         move = B.stepped(self.stepper, self.blocks, order, offset, self.residual)
         self.z = self.z + move.delta
-        self.residual = self.residual - B.view.centre(move.image, move.delta)
+        self.residual = self.residual - B.view.centre(move.product, move.delta)
         visited = move.last_descent != 0
         self.last_descent = self.space.xp.where(visited, move.last_descent, self.last_descent)
 

@@ -28,15 +28,17 @@ class Coordinates:
 
     def times(self, w: Array) -> Array:
         """Return ``Sw``."""
-        return self.side.space.spread(self.roots * w, self.indices, self.side.size)
+        return self.side.space.scatter_rows(self.roots * w, self.indices, self.side.size)
 
-    def image(self, w: Array) -> Array:
+    def matvec(self, w: Array) -> Array:
         """Return ``BSw``."""
-        return self.block.image(self.roots * w)
+        return self.block.matvec(self.roots * w)
 
     def sketch(self, residual: Array, bias: Array) -> Array:
         """Return ``Sᵀ(Bᵀr + bias)``, the sketched descent."""
-        return self.roots * (self.block.pull(residual) + self.side.space.take(bias, self.indices))
+        return self.roots * (
+            self.block.rmatvec(residual) + self.side.space.take(bias, self.indices)
+        )
 
     def hessian(self, alpha: float) -> Array:
         """Return the upper triangle of ``SᵀHS``."""
@@ -48,7 +50,7 @@ class Coordinates:
         """Return an estimate of the whole descent, updated with a sketch of it."""
         space = self.side.space
         change = w / self.roots - space.take(known, self.indices)
-        return known + space.spread(change, self.indices, self.side.size)
+        return known + space.scatter_rows(change, self.indices, self.side.size)
 
 
 class General:
@@ -60,11 +62,11 @@ class General:
     def times(self, w: Array) -> Array:
         return self.S.matmul(w)
 
-    def image(self, w: Array) -> Array:
-        return self.side.image(self.times(w))
+    def matvec(self, w: Array) -> Array:
+        return self.side.matvec(self.times(w))
 
     def sketch(self, residual: Array, bias: Array) -> Array:
-        self._descent = self.side.pull(residual) + bias
+        self._descent = self.side.rmatvec(residual) + bias
         return self.S.T.matmul(self._descent)
 
     def hessian(self, alpha: float) -> Array:

@@ -87,18 +87,24 @@ class Sweep(ResidualMethod):
         offset = B.view.T.centre(bias, self.residual)
         move = B.swept(self.sweeper(offset, self.residual, self.problem.alphas, self.rng))
         self.last_descent = move.last_descent
-        return move._replace(image=B.view.centre(move.image, move.delta))
+        return move._replace(product=B.view.centre(move.product, move.delta))
 
     def _propose(self) -> tuple[Array, Array, Array]:
         """Return a pass's move, its image and its slope."""
         if self.deflation is None:
-            return self._pass(self.bias())[:3]
-        space, (U, BU, HU), bias = self.space, self.deflation, self.bias()
-        along = space.weigh(U, bias) + space.weigh(BU, self.residual)  # The exact step along U.
-        delta, image, slope = self._pass(space.remove(bias, HU, along))[:3]
-        excess = space.weigh(HU, delta) - along
+            return self._pass(self.linear_term())[:3]
+        space, (U, BU, HU), bias = self.space, self.deflation, self.linear_term()
+        along = space.transposed_product(U, bias) + space.transposed_product(
+            BU, self.residual
+        )  # The exact step along U.
+        delta, image, slope = self._pass(space.subtract_product(bias, HU, along))[:3]
+        excess = space.transposed_product(HU, delta) - along
         slope = slope + space.dot(along, along)
-        return space.remove(delta, U, excess), space.remove(image, BU, excess), slope
+        return (
+            space.subtract_product(delta, U, excess),
+            space.subtract_product(image, BU, excess),
+            slope,
+        )
 
     def resume(self, point: Point) -> None:
         super().resume(point)

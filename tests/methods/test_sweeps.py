@@ -55,7 +55,7 @@ def test_a_move_with_revisits_has_its_true_image_and_slope(kernels, convert, k):
     offset, residual = rng.standard_normal((201, k)), rng.standard_normal((90, k))
     move = sweeper(offset, residual, np.full(k, 3.0), rng)
     assert move.passes > 1
-    np.testing.assert_allclose(move.image, N @ move.delta, atol=1e-12)
+    np.testing.assert_allclose(move.product, N @ move.delta, atol=1e-12)
     np.testing.assert_allclose(move.slope, np.sum(move.delta * (offset + N.T @ residual), axis=0))
 
 
@@ -120,7 +120,7 @@ def rare_words(dtype=np.float64):
 
 def test_a_shortened_matrix_has_the_same_products(kernels):
     A, _ = rare_words()
-    short = as_matrix(A).T.single(keep_rows=False).matmul(np.eye(60))
+    short = as_matrix(A).T.in_float32(keep_rows=False).matmul(np.eye(60))
     assert len(short) == np.sum(np.bincount(A.indices) > 1) + 60
     np.testing.assert_allclose(short.T @ short, (A @ A.T).toarray(), rtol=3e-7)
 

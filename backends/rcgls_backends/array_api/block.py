@@ -51,6 +51,6 @@ def masked_columns(matrix: Operator, indices: Host) -> ColumnBlock:
     return ColumnBlock(
         matrix,
         (rows, len(indices)),
-        lambda w: matrix.matmul(space.spread(w, indices, size)),
+        lambda w: matrix.matmul(space.scatter_rows(w, indices, size)),
         lambda r: space.take(matrix.T.matmul(r), indices),
     )

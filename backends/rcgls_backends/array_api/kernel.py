@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..interface.arrays import SINGLE_ROUNDOFF, Array, Host, spans
+from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator, Rates
 from ..interface.space import Pair, Space
 
@@ -29,7 +29,7 @@ class Entries:
     #: The length of the products behind each entry.
     features: int
     #: The same entries in float32, if the kernel offers that.
-    evaluate_single: Evaluate | None = None
+    evaluate_float32: Evaluate | None = None
 
 
 class KernelMatrix(Operator):
@@ -105,12 +105,12 @@ class SymmetricKernel(KernelMatrix):
         array: Array = whole
         return array
 
-    def single(self, keep_rows: bool) -> SymmetricKernel:
-        if self.source.evaluate_single is None:
+    def in_float32(self, keep_rows: bool) -> SymmetricKernel:
+        if self.source.evaluate_float32 is None:
             return self
-        source = replace(self.source, evaluate=self.source.evaluate_single)
+        source = replace(self.source, evaluate=self.source.evaluate_float32)
         matrix = SymmetricKernel(source, self.shape[0])
-        matrix.roundoff = SINGLE_ROUNDOFF
+        matrix.roundoff = FLOAT32_ROUNDOFF
         return matrix
 
     def matmul(self, v: Array) -> Array:
@@ -134,7 +134,7 @@ class SymmetricKernel(KernelMatrix):
         space, order, done = self.space, np.concatenate(blocks), 0
         moves: Any = space.zeros(len(order), targets)
         product: Any = space.zeros(len(order), targets)
-        dtype = space.xp.float32 if self.roundoff == SINGLE_ROUNDOFF else space.dtype
+        dtype = space.xp.float32 if self.roundoff == FLOAT32_ROUNDOFF else space.dtype
         shape = len(order), max(map(len, blocks))
         panel = space.xp.empty(shape, dtype=dtype, device=space.device)
 

@@ -106,9 +106,9 @@ class SparseMatrix(Operator):
             lines.index_counts = compressed.index_counts(lines)
         return lines.index_counts
 
-    def spread(self) -> float:
+    def relative_bandwidth(self) -> float:
         _, indices, indptr = self._stored.store
-        return sparse_checks.spread(indices, indptr, self._stored.length)
+        return sparse_checks.relative_bandwidth(indices, indptr, self._stored.length)
 
     def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
         data, indices, indptr = self._stored.store
@@ -117,7 +117,7 @@ class SparseMatrix(Operator):
             pair = np.repeat(np.arange(len(lengths)), lengths), indices[span].astype(np.intp)
             yield pair[self.by_columns], pair[not self.by_columns], data[span].astype(float)
 
-    def single(self, keep_rows: bool) -> Operator:
+    def in_float32(self, keep_rows: bool) -> Operator:
         if not self.space.compiled:
             return self
         if 1 - self.axis not in self.stores:

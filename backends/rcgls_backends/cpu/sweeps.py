@@ -73,7 +73,7 @@ class CoordinateSweeper:
         alpha = space.asarray(alphas)
 
         def curvature(delta: Array, image: Array) -> Array:
-            low = space.weigh(L, delta)
+            low = space.transposed_product(L, delta)
             squares = space.dot(image, image) + alpha * space.dot(delta, delta)
             return squares - space.dot(signs * low, low)
 
@@ -83,7 +83,9 @@ class CoordinateSweeper:
             delta, image, slope, seen, _ = self._round(parts, pieces, offset, r, alphas, None)
             length = space.ratio(slope, curvature(delta, image))
             delta, r = length * delta, space.subtract(r, [image], length[None, :])
-            offset = space.remove(offset - alpha * delta, L, -signs * space.weigh(L, delta))
+            offset = space.subtract_product(
+                offset - alpha * delta, L, -signs * space.transposed_product(L, delta)
+            )
             total, decrease = total + delta, decrease + length * slope
             last_descent = space.xp.where(seen == 0, last_descent, seen)
         image = residual - r

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..array_api.block import ColumnBlock
 from ..array_api.matrix import DenseMatrix, is_run
-from ..interface.arrays import SINGLE_ROUNDOFF, Array, Host, spans
+from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator
 from ..interface.steps import Quadratic, Sweeper, sweep_of_steps
 from . import blas
@@ -40,7 +40,7 @@ class CudaDense(CudaMatrix):
             array.strides[0] == array.strides[1] and array.shape[0] > array.shape[1]
         )
         self.rates = self._rates(array.itemsize)
-        self.roundoff = SINGLE_ROUNDOFF if narrow else self.roundoff
+        self.roundoff = FLOAT32_ROUNDOFF if narrow else self.roundoff
         self._blas = blas.layout(array) is not None and (narrow or array.dtype == space.dtype)
 
     @cached_property
@@ -49,7 +49,7 @@ class CudaDense(CudaMatrix):
         other.by_columns = not self.by_columns
         return other
 
-    def single(self, keep_rows: bool) -> Operator:
+    def in_float32(self, keep_rows: bool) -> Operator:
         usable = self.dtype == np.float32 and blas.layout(self.array) is not None
         return CudaDense(self.array, self.space, narrow=True) if usable else self
 

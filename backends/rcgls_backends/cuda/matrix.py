@@ -55,7 +55,7 @@ class CudaMatrix(Operator):
         return Rates(
             flops_per_entry=flops / entries_a_second,
             block_size=max(min(wanted, size // 16), min(size, 32)),
-            single_speedup=speedup,
+            float32_speedup=speedup,
             overhead=_ITERATION * entries_a_second,
         )
 

@@ -143,11 +143,11 @@ class CudaSpace(Space):
             Kernel("vector_subtract")(length * k, *padded, len(batch), y, length, k, amounts[span])
         return y
 
-    def weigh(self, basis: Array, y: Array) -> Array:
+    def transposed_product(self, basis: Array, y: Array) -> Array:
         out = self.cupy.empty((basis.shape[1], y.shape[1]), y.dtype)
         return cast(Array, blas.gemm(basis.T, y, out))
 
-    def remove(self, y: Array, basis: Array, amounts: Array) -> Array:
+    def subtract_product(self, y: Array, basis: Array, amounts: Array) -> Array:
         return cast(Array, blas.gemm(basis, amounts, self.packed(y), -1.0, 1.0))
 
     def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:

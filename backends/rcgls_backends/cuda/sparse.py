@@ -103,8 +103,8 @@ class CudaSparse(CudaMatrix):
     def terms(self) -> int:
         return max(1, int(self.row_lengths().max()))
 
-    def spread(self) -> float:
-        return sparse_checks.spread(*self._stored[1:])
+    def relative_bandwidth(self) -> float:
+        return sparse_checks.relative_bandwidth(*self._stored[1:])
 
     def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
         space, cupy, lines = self.space, self.space.cupy, self._stored

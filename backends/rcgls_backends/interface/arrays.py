@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 #: An array that is known to be NumPy's.
 Host: TypeAlias = NDArray[Any]
 #: The unit roundoff of float64 and of float32: the most relative error of one operation.
-ROUNDOFF, SINGLE_ROUNDOFF = 2.0**-53, 2.0**-24
+ROUNDOFF, FLOAT32_ROUNDOFF = 2.0**-53, 2.0**-24
 
 
 class Array(Protocol):

@@ -21,7 +21,7 @@ class Rates(NamedTuple):
     #: Whether a sweep over the columns costs little more than a pass.
     sweeps: bool = True
     #: Float32's rate of matrix multiplication over float64's.
-    single_speedup: float = 2.0
+    float32_speedup: float = 2.0
     #: The entries that could be read in the time that an iteration's calls take.
     overhead: float = 3e5
     #: The number of row partitions on a cluster, and 0 elsewhere.
@@ -88,7 +88,7 @@ class Sparse(Protocol):
     def row_lengths(self) -> Host:
         """Return the number of entries in each row."""
 
-    def spread(self) -> float:
+    def relative_bandwidth(self) -> float:
         """Return about the share of its length over which a stored line's entries lie."""
 
     def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
@@ -138,8 +138,8 @@ class CountSketch(Protocol):
 
 
 @runtime_checkable
-class SinglePrecision(Protocol):
-    def single(self, keep_rows: bool) -> Operator:
+class Float32Copy(Protocol):
+    def in_float32(self, keep_rows: bool) -> Operator:
         """Return a matrix that is quicker to sweep, or else this one.
 
         Its Gram matrix is the same to float32's accuracy. With `keep_rows`, so are its rows.

@@ -41,7 +41,7 @@ class Space:
         """Return the context inside which a solve runs."""
         return nullcontext()
 
-    def quiet(self) -> AbstractContextManager[object]:
+    def serial_blas(self) -> AbstractContextManager[object]:
         """Return the context for dense algebra that is small beside a pass over the matrix."""
         return nullcontext()
 
@@ -86,7 +86,7 @@ class Space:
         array: Array = self.xp.take(x, self.xp.asarray(indices, device=self.device), axis=axis)
         return array
 
-    def spread(self, x: Array, indices: Host, size: int) -> Array:
+    def scatter_rows(self, x: Array, indices: Host, size: int) -> Array:
         """Return `size` rows of zeros with x's rows placed at `indices`."""
         # The array API has no scatter, so gather from x with a zero row appended.
         source = np.full(size, len(indices))
@@ -124,11 +124,11 @@ class Space:
         table: Array = self.xp.stack([self.dot(x, y) for x, y in pairs])
         return table
 
-    def weigh(self, basis: Array, y: Array) -> Array:
+    def transposed_product(self, basis: Array, y: Array) -> Array:
         """Return ``basisᵀ y`` for a basis of a few columns."""
         return basis.T @ y
 
-    def remove(self, y: Array, basis: Array, amounts: Array) -> Array:
+    def subtract_product(self, y: Array, basis: Array, amounts: Array) -> Array:
         """Return ``y - basis @ amounts`` for a basis of a few columns. It may overwrite y."""
         return y - basis @ amounts
 

@@ -29,8 +29,8 @@ def check_pointers(matrix: Any, count: int) -> int:
     return entries
 
 
-def spread(indices: Any, indptr: Any, length: int) -> float:
-    """Do `Sparse.spread` on a few compressed lines, whose pointers are on the host."""
+def relative_bandwidth(indices: Any, indptr: Any, length: int) -> float:
+    """Do `Sparse.relative_bandwidth` on a few compressed lines, whose pointers are on the host."""
     lines = np.random.default_rng(0).integers(len(indptr) - 1, size=64)
     starts, stops = indptr[lines].astype(np.int64), indptr[lines + 1].astype(np.int64)
     places = np.linspace(starts, stops - 1, 4, dtype=np.int64)[:, stops > starts]

@@ -50,7 +50,7 @@ class Move(NamedTuple):
 
     delta: Array
     #: ``N @ delta``.
-    image: Array
+    product: Array
     #: The product of delta with the descent, which is the negative gradient, at the start.
     slope: Array
     #: Each coordinate's descent when it was last visited.

@@ -95,7 +95,7 @@ def _split_product(space: Space, block: Array, v: Array) -> tuple[Array, Array]:
     block, v = space.cast(block, space.dtype) * sizes, v / sizes[:, None]
     high = _high_part(xp, block, xp.sqrt(space.dot(block.T, block.T))[:, None], 26)
     v_high = _high_part(xp, v, xp.sqrt(space.dot(v, v)), 26)
-    with space.quiet():
+    with space.serial_blas():
         return high @ v_high, high @ (v - v_high) + (block - high) @ v
 
 

@@ -49,7 +49,7 @@ class View:
         if self.shift is None:
             return image
         (u, v), space = self.shift, self.matrix.space
-        return space.remove(image, u, space.weigh(v, z))
+        return space.subtract_product(image, u, space.transposed_product(v, z))
 
     def matmul(self, z: Array) -> Array:
         """Return ``B @ z``."""
@@ -62,7 +62,7 @@ class View:
         if self.shift is None:
             return image
         (u, v), space = self.shift, self.matrix.space
-        return space.remove(image, u, accurate_product(space, v.T, z))
+        return space.subtract_product(image, u, accurate_product(space, v.T, z))
 
     def normal(self, z: Array, t: Array | None) -> tuple[Array, Array]:
         """Return ``Bᵀr`` and ``‖r‖²`` for ``r = t - B @ z``; a t of None means zero."""
@@ -73,19 +73,21 @@ class View:
         shift = self.shift
         if shift is not None:
             t = space.zeros(shift[0].shape[0], z.shape[1]) if t is None else 1.0 * t
-            t = space.remove(t, shift[0], -space.weigh(shift[1], z))
+            t = space.subtract_product(t, shift[0], -space.transposed_product(shift[1], z))
 
         def sums(r: Array) -> Array:
             squares = space.dots([(r, r)])
             return (
-                squares if shift is None else space.xp.concat([squares, space.weigh(shift[0], r)])
+                squares
+                if shift is None
+                else space.xp.concat([squares, space.transposed_product(shift[0], r)])
             )
 
         arguments = scaled(self.column_scale, z), t, self.row_scale, sums
         table, product = self._fused_normal.normal(*arguments)
         product = scaled(self.column_scale, product)
         if shift is not None:
-            product = space.remove(product, shift[1], table[1:, :])
+            product = space.subtract_product(product, shift[1], table[1:, :])
         return product, table[0, :]
 
     def gram_product(self, p: Array) -> Array:
@@ -153,8 +155,8 @@ class View:
             gram *= self.column_scale
         if self.shift is not None:
             u, v = self.shift
-            half = self.T.matmul(u) + 0.5 * (v @ space.weigh(u, u))
-            gram = space.remove(space.remove(gram, half, v.T), v, half.T)
+            half = self.T.matmul(u) + 0.5 * (v @ space.transposed_product(u, u))
+            gram = space.subtract_product(space.subtract_product(gram, half, v.T), v, half.T)
         return space.cast(gram, dtype)
 
     def sketched_gram(self, size: int, rng: np.random.Generator) -> Array:

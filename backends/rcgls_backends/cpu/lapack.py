@@ -1,0 +1,103 @@
+"""Gram matrices and their factors on the host, by BLAS and LAPACK."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from importlib import import_module
+
+import numpy as np
+
+from ..interface.arrays import Array, Host
+from ..interface.space import Inverse, Pair, Space
+from . import threads
+
+#: Up to this order, NumPy alone is as quick as SciPy and saves importing it.
+_SMALL_ORDER = 64
+#: Up to this order, BLAS's threads share the work on a Gram matrix badly.
+_NARROW = 1200
+#: From this many columns on, a block of targets is worth BLAS's threads.
+_MANY = 64
+
+
+class LapackSpace(Space):
+    """The dense algebra of `CpuSpace`."""
+
+    def _scipy_blas(self, serial: bool) -> AbstractContextManager[object]:
+        """Load SciPy's BLAS, which has missed any limit that was set before, and limit it."""
+        limit = 1 if serial else threads.thread_limit()
+        import_module("scipy.linalg")
+        return threads.limit_blas(limit)
+
+    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
+        row, workers, plain = block(slice(0, 1)), self.threads, super().gram
+        size, dtype = row.shape[1], row.dtype
+        if size <= _NARROW and 1 < workers <= len(spans) // 2:
+            even = threads.even_spans(spans[-1].stop, workers * -(-len(spans) // workers))
+            shares = [[slice(*span) for span in even[i::workers]] for i in range(workers)]
+            with self.serial_blas():
+                first, *rest = threads.run(lambda share: plain(block, share), shares, workers)
+            return sum(rest, first)
+        if size <= _SMALL_ORDER or len(spans) == 1:
+            return plain(block, spans)
+        with self._scipy_blas(serial=False):
+            from scipy.linalg import get_blas_funcs
+
+            syrk = get_blas_funcs("syrk", dtype=dtype)
+            total = np.zeros((size, size), dtype, order="F")
+            for rows in (np.asarray(block(span)) for span in spans):
+                columns = abs(rows.strides[0]) < abs(rows.strides[1])
+                operand = rows if columns else rows.T
+                total = syrk(1.0, operand, beta=1.0, c=total, trans=int(columns), overwrite_c=True)
+        return total
+
+    def cholesky(self, gram: Array, shift: Array) -> Array | None:
+        if gram.shape[0] <= _SMALL_ORDER:
+            return super().cholesky(gram, shift)
+        stored, lower = _for_lapack(np.array(gram))
+        stored[np.diag_indices(len(stored))] += np.asarray(shift)
+        with self._scipy_blas(serial=len(stored) <= _NARROW):
+            from scipy.linalg import get_lapack_funcs
+
+            potrf = get_lapack_funcs("potrf", dtype=gram.dtype)
+            stored, info = potrf(stored, lower=lower, overwrite_a=True, clean=False)
+        sound = info == 0 and np.isfinite(stored.diagonal()).all()
+        return (stored.T if lower else stored) if sound else None
+
+    def eigh(self, gram: Array) -> Pair:
+        # NumPy would work in float64 whatever the type, and is slower on large matrices.
+        if gram.shape[0] <= (_NARROW if gram.dtype == self.dtype else _SMALL_ORDER):
+            values, vectors = np.linalg.eigh(np.asarray(gram), UPLO="U")
+            return values, vectors
+        with self._scipy_blas(serial=False):
+            from scipy.linalg import eigh
+
+            values, vectors = eigh(gram.T, lower=True, driver="evd", check_finite=False)
+        return values, vectors
+
+    def triangle(self, blocks: Sequence[Array]) -> Array:
+        stacked = np.concatenate([np.asarray(block) for block in blocks])
+        return np.asarray(np.linalg.qr(stacked, mode="r"))
+
+    def invert(self, upper: Array) -> Inverse:
+        if upper.shape[0] <= _SMALL_ORDER:
+            return super().invert(upper)
+        from scipy.linalg import get_blas_funcs
+
+        stored, lower = _for_lapack(np.asarray(upper))
+        trsv, trsm = get_blas_funcs(("trsv", "trsm"), dtype=upper.dtype)
+
+        def solve(v: Array, transpose: int) -> Array:
+            way = transpose ^ lower
+            if v.shape[1] == 1:
+                return np.asarray(trsv(stored, v[:, 0], lower=lower, trans=way))[:, None]
+            with self._scipy_blas(serial=len(stored) <= _NARROW and v.shape[1] < _MANY):
+                # Solving from the right keeps v's rows contiguous.
+                return np.asarray(trsm(1.0, stored, v.T, side=1, lower=lower, trans_a=1 - way)).T
+
+        return Inverse(lambda v: solve(v, 0), lambda v: solve(v, 1))
+
+
+def _for_lapack(upper: Host) -> tuple[Host, int]:
+    """Return an upper triangle in Fortran order; or, with no copy, its transpose and a 1."""
+    return (upper.T, 1) if upper.flags.c_contiguous else (np.asfortranarray(upper), 0)

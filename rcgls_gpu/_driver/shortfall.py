@@ -1,0 +1,38 @@
+"""Warn of results that did not converge, and say what to change."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+from .._problems.options import Options
+from .._result import ConvergenceWarning, Result, Status
+
+
+def warn_of(results: Sequence[Result], options: Options, stacklevel: int) -> None:
+    """Warn of each result that falls short, and say what to change."""
+    for result in results:
+        if not result.converged:
+            warnings.warn(
+                _shortfall(result, options), ConvergenceWarning, stacklevel=stacklevel + 1
+            )
+
+
+def _shortfall(result: Result, options: Options) -> str:
+    single = str(result.x.dtype).endswith(("float32", "complex64"))
+    remedies = {
+        Status.PRECISION_LIMIT: "Rounding errors allow no better: raise tol or alpha"
+        + (", or convert A to float64" if single else ", or rescale A's rows and columns"),
+        Status.NOT_MINIMUM_NORM: "x fits the data but may not be the shortest: raise alpha",
+        Status.MAX_EPOCHS: "Raise max_epochs, tol or alpha",
+        Status.STOPPED: "The callback stopped the solve: let it run on, or raise tol",
+    }
+    remedy = remedies[result.status]
+    for name in ("method", "side"):
+        if getattr(options, name) != "auto" and result.status is not Status.STOPPED:
+            remedy += f", or try {name}='auto'"
+    return (
+        f"{result.plan.method} did not converge at alpha={result.alpha:g}: after "
+        f"{result.epochs:.4g} epochs the error bound is {result.error_bound:.2g}, and tol is "
+        f"{result.tol:g}. {remedy}."
+    )
