@@ -29,7 +29,9 @@ class LapackSpace(Space):
         import_module("scipy.linalg")
         return threads.limit_blas(limit)
 
-    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
+    def gram(
+        self, block: Callable[[slice], Array], spans: Sequence[slice], *, rough: bool = False
+    ) -> Array:
         row, workers, plain = block(slice(0, 1)), self.threads, super().gram
         size, dtype = row.shape[1], row.dtype
         if size <= _NARROW and 1 < workers <= len(spans) // 2:
@@ -51,10 +53,10 @@ class LapackSpace(Space):
                 total = syrk(1.0, operand, beta=1.0, c=total, trans=int(columns), overwrite_c=True)
         return total
 
-    def cholesky(self, gram: Array, shift: Array) -> Array | None:
+    def cholesky(self, gram: Array, shift: Array, *, overwrite: bool = False) -> Array | None:
         if gram.shape[0] <= _SMALL_ORDER:
             return super().cholesky(gram, shift)
-        stored, lower = _for_lapack(np.array(gram))
+        stored, lower = _for_lapack(np.asarray(gram) if overwrite else np.array(gram))
         stored[np.diag_indices(len(stored))] += np.asarray(shift)
         with self._scipy_blas(serial=len(stored) <= _NARROW):
             from scipy.linalg import get_lapack_funcs

@@ -138,12 +138,24 @@ class Space:
             y = y - amounts[i, :] * x
         return y
 
-    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
-        """Return the sum of ``XᵀX`` over blocks X. Only its upper triangle is defined."""
+    def matmul(self, a: Array, b: Array) -> Array:
+        """Return ``a @ b`` at the full precision of its float type.
+
+        On a GPU, a user's setting can make ``@`` round float32 inputs to 10 bits.
+        """
+        return a @ b
+
+    def gram(
+        self, block: Callable[[slice], Array], spans: Sequence[slice], *, rough: bool = False
+    ) -> Array:
+        """Return the sum of ``XᵀX`` over blocks X. Only its upper triangle is defined.
+
+        With `rough`, the sum only has to precondition, so a device may round X to 10 bits.
+        """
         first = block(spans[0])
-        total = first.T @ first
+        total = self.matmul(first.T, first)
         for rows in map(block, spans[1:]):
-            total += rows.T @ rows
+            total += self.matmul(rows.T, rows)
         return total
 
     def symmetric(self, gram: Array, shift: Array | float = 0.0) -> Array:
@@ -153,8 +165,11 @@ class Space:
         whole: Array = xp.triu(gram) + xp.triu(gram, k=1).T + identity * shift
         return whole
 
-    def cholesky(self, gram: Array, shift: Array) -> Array | None:
-        """Return an R whose upper triangle factors ``gram + diag(shift)``, or None if none does."""
+    def cholesky(self, gram: Array, shift: Array, *, overwrite: bool = False) -> Array | None:
+        """Return an R whose upper triangle factors ``gram + diag(shift)``, or None if none does.
+
+        With `overwrite`, R may take gram's memory, and gram is lost whether or not R exists.
+        """
         xp = self.xp
         try:
             lower = xp.linalg.cholesky(self.symmetric(gram, self.cast(shift, gram.dtype)))
