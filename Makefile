@@ -11,7 +11,7 @@ HOST_CUPY = "cupy-cuda13x>=14.2,<15" "cuda-toolkit[nvrtc,cudart,cccl]==13.*"
 endif
 QUICK = rcgls_gpu tests/test_project.py tests/cli tests/planning tests/problems \
   tests/methods/test_paper.py tests/driver/test_solve.py
-BENCHMARKS = speed jobs structured kernels kinds
+BENCHMARKS = speed first_process survey jobs structured kernels kinds
 
 .PHONY: demo lint check test test-gpu docs notebooks bench bench-gpu predict-gpu
 
