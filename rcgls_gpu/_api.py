@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ._driver.answers import Answer
+from ._answers import Answer
 from ._driver.job import Job
-from ._driver.monitor import Progress
 from ._driver.regression import Regression, Terms
 from ._driver.shortfall import warn_of
 from ._problems.operand import Operand, with_operand
 from ._problems.options import Options, Sketch, check_alphas, check_number
 from ._problems.positive_definite import System
+from ._progress import Progress
 from ._result import Result
 
 

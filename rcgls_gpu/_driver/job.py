@@ -11,16 +11,16 @@ import numpy as np
 from rcgls_backends.dispatch import space_of
 from rcgls_backends.interface.arrays import Array
 
+from .._answers import Answer, worst
+from .._iterative.batches import Batches
 from .._problems.complex import ComplexTargets, ComplexUnknowns, Packing
 from .._problems.inputs import check_vectors, in_space, is_complex
 from .._problems.model import Model
 from .._problems.operand import Operand
 from .._problems.options import Options
 from .._problems.targets import Targets
+from .._progress import Progress
 from .._result import Result, Status
-from .answers import Answer, worst
-from .batches import Batches
-from .monitor import Progress
 from .solver import solve
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host, scaled, spans
 
+from .._answers import Answer, Code, Part
 from .._preconditioners import cholesky
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.spectral import Eigen, Spectral, eigen
@@ -20,7 +21,6 @@ from .._problems.design import Design
 from .._problems.targets import Targets, block_entries
 from .._stopping.criterion import relative_bound
 from .._stopping.sampled import Sample, sample_size, samples
-from .answers import Answer, Code, Part
 
 #: From this many targets on, sampling their errors is cheaper than computing each one's descent.
 MANY = 64

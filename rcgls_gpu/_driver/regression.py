@@ -12,16 +12,16 @@ from rcgls_backends.dispatch import store_in
 from rcgls_backends.interface.arrays import Array, Host, scaled
 from rcgls_backends.interface.operator import Operator, Sparse
 
+from .._answers import Answer
 from .._planning.table import first_side
 from .._problems.complex import Packing
 from .._problems.design import Design
 from .._problems.inputs import check_factors, check_weights
 from .._problems.operand import Operand
 from .._problems.options import Options
+from .._progress import Progress
 from .._result import Result
-from .answers import Answer
 from .job import Job
-from .monitor import Progress
 from .support import confirm_on_support
 
 

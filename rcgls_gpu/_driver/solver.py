@@ -10,6 +10,9 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import Array
 
+from .._answers import Answer
+from .._iterative.batches import Batches
+from .._iterative.chain import Course
 from .._planning import costs
 from .._planning.route import Route, Situation
 from .._planning.table import Planner
@@ -20,9 +23,6 @@ from .._problems.least_squares import GramSide
 from .._stopping.criterion import penalty_suffices
 from .._stopping.outsized import diagonal_below
 from . import many_targets
-from .answers import Answer
-from .batches import Batches
-from .course import Course
 from .many_targets import MANY, ManyTargets
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from rcgls_backends.interface.arrays import Host
 from rcgls_backends.interface.operator import columns_of
 
+from .._answers import Answer, Code, Part, has_converged
+from .._iterative.batches import Batches
 from .._problems.design import Design
 from .._problems.targets import Targets
-from .answers import Answer, Code, Part, has_converged
-from .batches import Batches
+from .._progress import Progress
 from .job import Job
-from .monitor import Progress
 from .solver import solve
 
 #: A descent is clearly negative if its cosine with the residual is below minus this.

@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from rcgls_backends.dispatch import is_host, space_of
 from rcgls_backends.interface.arrays import Host, is_sparse, library
 
-from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import warn_of
 from .._problems.inputs import is_complex, is_numeric_frame, numeric_array
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number
+from .._progress import Progress
 from .._result import Result
 from ._arrays import columns_in_order, linear, to_host
 

@@ -11,11 +11,11 @@ from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Space
 
 from .._driver.many_targets import MANY
-from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import warn_of
 from .._preconditioners.spectral import Eigen
 from .._problems.operand import Operand
+from .._progress import Progress
 from .._result import Result
 from . import _held_out as held_out
 from ._arrays import to_space

@@ -15,9 +15,8 @@ from rcgls_backends.interface.memory import capacity
 from rcgls_backends.interface.operator import Operator
 from rcgls_backends.interface.space import Space
 
-from .._driver.answers import Answer
+from .._answers import Answer
 from .._driver.job import Job
-from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import warn_of
 from .._planning import costs
@@ -25,6 +24,7 @@ from .._problems.inputs import check_weights
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_name, check_number
 from .._problems.positive_definite import IndefiniteError, System
+from .._progress import Progress
 from .._result import Result, Status
 from ._arrays import columns_in_order, linear, to_host, to_space
 from ._base import Estimator, Samples, alpha_groups

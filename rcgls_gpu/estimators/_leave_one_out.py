@@ -19,7 +19,6 @@ from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled
 from rcgls_backends.interface.view import View
 
 from .._driver.many_targets import MANY
-from .._driver.monitor import Progress
 from .._driver.regression import Regression
 from .._planning import costs
 from .._preconditioners import cholesky
@@ -27,6 +26,7 @@ from .._preconditioners.qr import qr
 from .._preconditioners.spectral import Eigen, eigen, without_null_vector
 from .._problems.design import Design
 from .._problems.least_squares import GramSide
+from .._progress import Progress
 from .._result import ConvergenceWarning
 from . import _held_out as held_out
 from ._held_out import ACCURACY, Factor, Rows, cancelled

@@ -14,9 +14,9 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import Host, is_sparse
 
-from .._driver.monitor import Progress
 from .._driver.regression import Regression
 from .._problems.options import check_alphas, check_name
+from .._progress import Progress
 from .._result import Result
 from ._arrays import to_host
 from ._base import Linear, Samples

@@ -13,8 +13,8 @@ from sklearn.utils import _safe_indexing
 
 from rcgls_backends.interface.arrays import Host
 
-from .._driver.monitor import Progress
 from .._driver.regression import Regression, Terms
+from .._progress import Progress
 from ._arrays import to_host
 from ._fold_systems import Split
 from ._folds import Folds

@@ -13,10 +13,10 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
 
+from .._answers import Code
 from .._problems.problem import Point
 from .._stopping.criterion import Errors, from_penalty
-from .answers import Code
-from .course import Course, Stage
+from .chain import Course, Stage
 from .monitor import Monitor
 
 #: The first check that no estimate asked for; later ones are each half as late again.

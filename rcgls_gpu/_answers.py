@@ -11,7 +11,7 @@ import numpy as np
 from rcgls_backends.dispatch import space_of
 from rcgls_backends.interface.arrays import Array, Host
 
-from .._result import Plan, Record, Status
+from ._result import Plan, Record, Status
 
 
 class Code(IntEnum):

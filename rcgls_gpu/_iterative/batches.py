@@ -11,15 +11,16 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, spans
 
+from .._answers import Answer, Code, Part, has_converged
 from .._planning.route import Route
 from .._problems.model import Batch, Model
 from .._problems.options import Options
 from .._problems.targets import Targets
+from .._progress import Progress
 from .._result import Plan
-from .answers import Answer, Code, Part, has_converged
-from .course import FEW_COLUMNS, Course, Start
+from .chain import FEW_COLUMNS, Course, Start
 from .loop import Finished, Run
-from .monitor import Monitor, Progress
+from .monitor import Monitor
 
 #: Vectors of length n + d that a sweep keeps for each column, and that other methods do.
 _SWEEP_VECTORS, _VECTORS = 16, 6

@@ -1,0 +1,1 @@
+"""The iterative solver: the loop in which the planner, a method and a criterion meet."""
