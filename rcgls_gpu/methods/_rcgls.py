@@ -17,7 +17,7 @@ from rcgls_backends.interface.arrays import Array, Host
 from rcgls_backends.interface.steps import DRIFT_LIMIT, FADE, NEGLIGIBLE_DECREASE
 
 from .._problems.problem import Problem
-from ._sketched import SketchedMethod
+from ._sketch_base import SketchedMethod
 from ._sketches import Coordinates, General, Sampler
 
 

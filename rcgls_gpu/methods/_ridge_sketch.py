@@ -8,7 +8,7 @@ from __future__ import annotations
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
 
 from .._problems.problem import Problem
-from ._sketched import SketchedMethod
+from ._sketch_base import SketchedMethod
 from ._sketches import Coordinates, General, Sampler
 
 

@@ -1,0 +1,45 @@
+"""The paper's methods, with the loop over the steps left to a backend's compiled code."""
+
+from __future__ import annotations
+
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.operator import FusedSteps, LazySteps
+from rcgls_backends.interface.steps import Blocks, Stepper
+
+from .._problems.least_squares import GramSide
+from .._problems.problem import Problem
+from ._sketch_base import BlockMethod
+from ._sketches import Sampler
+
+
+class FusedRcgls(BlockMethod):
+    """`Rcgls` on coordinates, with the loop over the steps left to the backend."""
+
+    def __init__(
+        self, problem: Problem, start: Array | None, sampler: Sampler, name: str, single: bool
+    ) -> None:
+        super().__init__(problem, start, sampler, single)
+        assert isinstance(self.side, GramSide)
+        matrix, arguments = self.side.matrix, (self.side.quadratic(), float(problem.alphas[0]))
+        if name == "rcgls-sparse":
+            assert isinstance(matrix, LazySteps)
+            self.stepper: Stepper = matrix.lazy_stepper(*arguments)
+        else:
+            assert isinstance(matrix, FusedSteps)
+            self.stepper = matrix.stepper(*arguments, momentum=name == "rcgls")
+
+    def _load(self, blocks: Blocks) -> None:
+        self.stepper.load(blocks)
+
+    def _steps(self, order: Host) -> None:
+        B = self.side.B
+        offset = B.view.T.centre(self.linear_term(), self.residual)
+        move = B.stepped(self.stepper, self.blocks, order, offset, self.residual)
+        self.z = self.z + move.delta
+        self.residual = self.residual - B.view.centre(move.product, move.delta)
+        visited = move.last_descent != 0
+        self.last_descent = self.space.xp.where(visited, move.last_descent, self.last_descent)
+
+    def keep(self, targets: Host) -> None:
+        super().keep(targets)
+        self.stepper.keep(targets)
