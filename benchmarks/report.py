@@ -1,25 +1,88 @@
-"""Time, memory and errors, and Markdown tables of them."""
+"""What every benchmark shares: its command line, its measurements and its tables."""
 
 from __future__ import annotations
 
+import argparse
+import os
 import re
 import time
 import tracemalloc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (It loads SciPy's own BLAS, which `machine` reports.)
+from threadpoolctl import threadpool_info
 
 #: BLAS threads spin for a while after a call, which would slow whoever is timed next.
 _REST = 0.15
 _PROCESS = Path("/proc/self")
 
 
+def machine() -> str:
+    """Return the cores, the BLAS kernels and the versions that a figure depends on."""
+    kernels = {
+        f"{pool['internal_api']} with {pool.get('architecture', 'its own')} kernels "
+        f"on {pool['num_threads']} thread(s)"
+        for pool in threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+    versions = [f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "scikit-learn")]
+    blas = " and ".join(sorted(kernels)) or "a BLAS that threadpoolctl does not know"
+    return f"{os.cpu_count()} cores; {blas}; {', '.join(versions)}"
+
+
+def command_line(description: str | None, repeats: int | None = None) -> argparse.ArgumentParser:
+    """Return a parser with the arguments that `chosen` reads, and perhaps ``--repeats``."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("rows", nargs="*", help="run the rows whose names contain any of these")
+    parser.add_argument("--all", action="store_true", help="also run the slow rows")
+    parser.add_argument("--list", action="store_true", help="print the rows' names and stop")
+    if repeats is not None:
+        parser.add_argument("--repeats", type=int, default=repeats, help="the best run counts")
+    return parser
+
+
+def chosen(
+    arguments: argparse.Namespace, names: Iterable[str], slow: Iterable[str] = ()
+) -> list[str]:
+    """Return the rows to run, and print the machine. A slow row runs only when asked for."""
+    names, slow = list(names), set(slow)
+    if arguments.list:
+        print(*(f"{name} (slow)" if name in slow else name for name in names), sep="\n")
+        raise SystemExit(0)
+    for word in arguments.rows:
+        if not any(word.lower() in name.lower() for name in names):
+            raise SystemExit(f"No row's name contains {word!r}. --list prints the names.")
+    print(machine(), flush=True)
+    if arguments.rows:
+        return [name for name in names if any(w.lower() in name.lower() for w in arguments.rows)]
+    return [name for name in names if arguments.all or name not in slow]
+
+
+def _line(cells: Sequence[Any]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
 def table(heads: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Return a Markdown table."""
-    lines = [heads, ["---"] * len(heads), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return "\n".join(map(_line, [heads, ["---"] * len(heads), *rows]))
+
+
+def print_table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is measured. Print nothing for no rows."""
+    for index, row in enumerate(rows):
+        if index == 0:
+            print(f"\n{table(heads, [])}")
+        print(_line(row), flush=True)
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))
 
 
 def timed(task: Callable[[], Any]) -> tuple[float, Any]:
