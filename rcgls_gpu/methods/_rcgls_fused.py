@@ -13,25 +13,26 @@ from ._sketches import Sampler
 
 
 class FusedRcgls(BlockMethod):
-    """`Rcgls` on coordinates, with the loop over the steps left to the backend."""
+    """``rcgls``, ``rcgls-sparse`` or ``grcd`` on blocks of coordinates, through a `Stepper`."""
 
     def __init__(
-        self, problem: Problem, start: Array | None, sampler: Sampler, name: str, single: bool
+        self, problem: Problem, start: Array | None, sampler: Sampler, name: str, float32: bool
     ) -> None:
-        super().__init__(problem, start, sampler, single)
+        super().__init__(problem, start, sampler, float32)
         assert isinstance(self.side, GramSide)
-        matrix, arguments = self.side.matrix, (self.side.quadratic(), float(problem.alphas[0]))
+        matrix, quadratic, alpha = self.side.matrix, self.side.quadratic(), float(problem.alphas[0])
         if name == "rcgls-sparse":
             assert isinstance(matrix, LazySteps)
-            self.stepper: Stepper = matrix.lazy_stepper(*arguments)
+            self.stepper: Stepper = matrix.lazy_stepper(quadratic, alpha)
         else:
             assert isinstance(matrix, FusedSteps)
-            self.stepper = matrix.stepper(*arguments, momentum=name == "rcgls")
+            self.stepper = matrix.stepper(quadratic, alpha, momentum=name == "rcgls")
 
-    def _load(self, blocks: Blocks) -> None:
+    def load(self, blocks: Blocks) -> None:
+        super().load(blocks)
         self.stepper.load(blocks)
 
-    def _steps(self, order: Host) -> None:
+    def take_steps(self, order: Host) -> None:
         B = self.side.B
         offset = B.view.T.centre(self.linear_term(), self.residual)
         move = B.stepped(self.stepper, self.blocks, order, offset, self.residual)

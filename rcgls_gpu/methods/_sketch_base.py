@@ -11,56 +11,71 @@ from rcgls_backends.interface.steps import Blocks
 
 from .._problems.problem import Problem
 from ._base import ResidualMethod
-from ._sketches import Coordinates, General, Sampler
+from ._sketches import Coordinates, DrawnSketch, General, Sampler
+
+#: Epochs are sums of fractions, so a budget counts as spent when this little of it is left.
+_BUDGET_SLACK = 1e-9
 
 
 class BlockMethod(ResidualMethod):
-    """Draws blocks of coordinates an epoch at a time."""
+    """Draws blocks of coordinates an epoch at a time, and steps through them."""
 
     def __init__(
-        self, problem: Problem, start: Array | None, sampler: Sampler, single: bool = False
+        self, problem: Problem, start: Array | None, sampler: Sampler, float32: bool = False
     ) -> None:
-        super().__init__(problem, start, single)
-        self.sampler, self.position = sampler, 0
+        super().__init__(problem, start, float32)
+        self.sampler = sampler
+        #: The numbers of the loaded blocks that have not been stepped on yet.
+        self.pending = np.arange(0)
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
+        if not len(self.pending):
+            self._draw_epoch()
         if self.between_epochs:
-            self.blocks, self.position = self.sampler.blocks(), 0
             self.last_descent = self.problem.zeros()
-            self._load(self.blocks)
-        work = (self.blocks.bounds[self.position :] - self.blocks.bounds[self.position])[1:]
-        work = work / self.side.size
-        steps = 1 if single else min(len(work), int(np.searchsorted(work, budget - 1e-9)) + 1)
-        self._steps(self.position + np.arange(steps))
-        self.position += steps
-        self.between_epochs = steps == len(work)
-        return steps, float(work[steps - 1])
+        bounds = self.blocks.bounds
+        first = self.pending[0]
+        epochs_after = (bounds[first + 1 :] - bounds[first]) / self.side.size
+        affordable = int(np.searchsorted(epochs_after, budget - _BUDGET_SLACK)) + 1
+        steps = 1 if one_step else min(len(self.pending), affordable)
+        self.take_steps(self.pending[:steps])
+        self.pending = self.pending[steps:]
+        self.between_epochs = not len(self.pending)
+        if self.between_epochs and affordable > steps and not one_step:
+            self._draw_epoch()  # Draw now, while a device is still busy with these steps.
+        return steps, float(epochs_after[steps - 1])
 
-    def _load(self, blocks: Blocks) -> None:
-        """Prepare for an epoch's blocks."""
+    def _draw_epoch(self) -> None:
+        self.load(self.sampler.blocks())
+        self.pending = np.arange(len(self.blocks.bounds) - 1)
+
+    def load(self, blocks: Blocks) -> None:
+        """Take the blocks of the next epoch."""
+        self.blocks = blocks
 
     @abstractmethod
-    def _steps(self, order: Host) -> None: ...
+    def take_steps(self, order: Host) -> None:
+        """Take one step on each of the loaded blocks in `order`."""
 
 
 class SketchedMethod(BlockMethod):
-    """A method that is defined by its `step`."""
+    """A method that is defined by its `step`, for a sketch of any kind."""
 
     @abstractmethod
-    def step(self, S: Coordinates | General) -> Array:
+    def step(self, S: DrawnSketch) -> Array:
         """Take one step, and return the sketched descent ``Sᵀg`` from before it."""
 
-    def _record(self, S: Coordinates | General) -> None:
-        self.last_descent = S.remember(self.last_descent, self.step(S))
-
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         if self.sampler.coordinates:
-            return super().advance(budget, single)
-        self._record(General(self.side, self.sampler.matrix()))
+            return super().advance(budget, one_step)
+        self._step_and_record(General(self.side, self.sampler.matrix()))
         return 1, 1.0
 
-    def _steps(self, order: Host) -> None:
+    def take_steps(self, order: Host) -> None:
         indices, bounds, scales = self.blocks
         for number in order:
             span = slice(bounds[number], bounds[number + 1])
-            self._record(Coordinates(self.side, indices[span], scales[span]))
+            self._step_and_record(Coordinates(self.side, indices[span], scales[span]))
+
+    def _step_and_record(self, S: DrawnSketch) -> None:
+        self.last_descent = S.updated_descent(self.last_descent, self.step(S))

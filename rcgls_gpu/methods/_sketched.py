@@ -13,6 +13,7 @@ from .._problems.problem import Problem
 from ._base import Method
 from ._rcgls import Rcgls
 from ._rcgls_fused import FusedRcgls
+from ._rcgls_sparse import RcglsSparse
 from ._ridge_sketch import RidgeSketch
 from ._sketches import Sampler
 
@@ -38,16 +39,19 @@ def sketched_method(
         rng,
     )
     if sampler.coordinates:
-        columns_of(matrix)
+        columns_of(matrix)  # Raises an error if A is only an operator.
     if name == "ridge-sketch":
         return RidgeSketch(problem, start, sampler)
-    if name == "rcgls-sparse" and not sampler.coordinates:
-        raise ValueError("method='rcgls-sparse' needs a sketch of coordinates; use method='rcgls'.")
-    if name == "rcgls-sparse" and not isinstance(matrix, LazySteps):
-        raise ValueError(
-            f"method='rcgls-sparse' runs on real NumPy and SciPy input only, not on {matrix.name}; "
-            "use method='rcgls', which has the same iterates."
-        )
+
+    if name == "rcgls-sparse":
+        if not sampler.coordinates:
+            raise ValueError(
+                "method='rcgls-sparse' needs a sketch of coordinates; use method='rcgls'."
+            )
+        if isinstance(matrix, LazySteps):
+            return FusedRcgls(problem, start, sampler, name, float32)
+        return RcglsSparse(problem, start, sampler)
+
     if sampler.coordinates and isinstance(side, GramSide) and isinstance(matrix, FusedSteps):
         return FusedRcgls(problem, start, sampler, name, float32)
     return Rcgls(problem, start, sampler, momentum=name == "rcgls")

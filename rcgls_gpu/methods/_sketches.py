@@ -34,10 +34,10 @@ class Coordinates:
         """Return ``BSw``."""
         return self.block.matvec(self.roots * w)
 
-    def sketch(self, residual: Array, bias: Array) -> Array:
-        """Return ``Sᵀ(Bᵀr + bias)``, the sketched descent."""
+    def sketched_descent(self, residual: Array, linear_term: Array) -> Array:
+        """Return ``Sᵀ(Bᵀr + linear_term)``, the sketched descent."""
         return self.roots * (
-            self.block.rmatvec(residual) + self.side.space.take(bias, self.indices)
+            self.block.rmatvec(residual) + self.side.space.take(linear_term, self.indices)
         )
 
     def hessian(self, alpha: float) -> Array:
@@ -46,15 +46,15 @@ class Coordinates:
         gram = self.side.B.view.columns(self.indices).gram(space.dtype)
         return (gram + alpha * space.eye(len(self.indices))) * self.roots * self.roots.T
 
-    def remember(self, known: Array, w: Array) -> Array:
-        """Return an estimate of the whole descent, updated with a sketch of it."""
+    def updated_descent(self, known: Array, w: Array) -> Array:
+        """Return an estimate of the whole descent, with this block's entries read from w."""
         space = self.side.space
         change = w / self.roots - space.take(known, self.indices)
         return known + space.scatter_rows(change, self.indices, self.side.size)
 
 
 class General:
-    """Any S. Each product reads the whole of B."""
+    """Any S, with the methods of `Coordinates`. Each product reads the whole of B."""
 
     def __init__(self, side: Side, drawn: Any) -> None:
         self.side, self.S = side, store_in(side.space, drawn)
@@ -65,21 +65,28 @@ class General:
     def matvec(self, w: Array) -> Array:
         return self.side.matvec(self.times(w))
 
-    def sketch(self, residual: Array, bias: Array) -> Array:
-        self._descent = self.side.rmatvec(residual) + bias
+    def sketched_descent(self, residual: Array, linear_term: Array) -> Array:
+        self._descent = self.side.rmatvec(residual) + linear_term
         return self.S.T.matmul(self._descent)
 
     def hessian(self, alpha: float) -> Array:
         S = self.times(self.side.space.eye(self.S.shape[1]))
-        image = self.side.B.view.matmul(S)
-        return image.T @ image + alpha * (S.T @ S)
+        BS = self.side.B.view.matmul(S)
+        return BS.T @ BS + alpha * (S.T @ S)
 
-    def remember(self, known: Array, w: Array) -> Array:
+    def updated_descent(self, known: Array, w: Array) -> Array:
         return self._descent
 
 
+DrawnSketch = Coordinates | General
+
+
 class Sampler:
-    """Draws one solve's sketches: `blocks` if `coordinates` is true, and else `matrix`."""
+    """Draws one solve's sketches: `blocks` if `coordinates` is true, and else `matrix`.
+
+    `diagonal` returns H's diagonal, which only the "norm" sketch needs. With `contiguous`, the
+    "partition" sketch has blocks of neighbouring coordinates.
+    """
 
     def __init__(
         self,
@@ -93,7 +100,8 @@ class Sampler:
         self.sketch, self.size, self.q, self.rng = sketch, size, block_size, rng
         self.steps = -(-size // block_size)
         self.coordinates = sketch in COORDINATE_SKETCHES
-        self._waiting: list[Any] = []
+        #: A caller's first draw, made early to see which kind of sketch it is.
+        self._first_draw: list[Any] = []
         if sketch == "partition":
             self._partition = np.arange(size) if contiguous else rng.permutation(size)
         elif sketch == "norm":
@@ -101,8 +109,8 @@ class Sampler:
             if not self._diagonal.any():
                 self._diagonal = np.ones(size)
         elif not isinstance(sketch, str):
-            self._waiting = [sketch.draw(size, block_size, rng)]
-            self.coordinates = np.ndim(self._waiting[0]) == 1
+            self._first_draw = [sketch.draw(size, block_size, rng)]
+            self.coordinates = np.ndim(self._first_draw[0]) == 1
 
     def blocks(self) -> Blocks:
         """Return an epoch's blocks of coordinates."""
@@ -114,10 +122,10 @@ class Sampler:
         elif self.sketch == "partition":
             draws = [self._partition[q * i : q * (i + 1)] for i in rng.integers(steps, size=steps)]
         else:
-            draws = [self._own() for _ in range(steps)]
+            draws = [self._callers_draw() for _ in range(steps)]
         # A coordinate drawn twice in a block counts twice in SSᵀ.
-        owner = np.repeat(np.arange(steps), [len(draw) for draw in draws])
-        keys, counts = np.unique(owner * size + np.concatenate(draws), return_counts=True)
+        step_of = np.repeat(np.arange(steps), [len(draw) for draw in draws])
+        keys, counts = np.unique(step_of * size + np.concatenate(draws), return_counts=True)
         indices = keys % size
         scales = counts / (self._diagonal[indices] if self.sketch == "norm" else 1.0)
         return Blocks(indices, np.searchsorted(keys, size * np.arange(steps + 1)), scales)
@@ -125,8 +133,12 @@ class Sampler:
     def _distinct(self) -> Host:
         """Return, for each step, q distinct coordinates in order."""
         size, q, rng = self.size, self.q, self.rng
-        draws = np.sort(rng.integers(size, size=(self.steps, q)), axis=1)
-        for step in np.flatnonzero((draws[:, 1:] == draws[:, :-1]).any(axis=1)):
+        if q * q > 2 * size:  # Most blocks drawn with replacement would have a repeat.
+            draws, to_draw = np.empty((self.steps, q), np.int64), np.arange(self.steps)
+        else:
+            draws = np.sort(rng.integers(size, size=(self.steps, q)), axis=1)
+            to_draw = np.flatnonzero((draws[:, 1:] == draws[:, :-1]).any(axis=1))
+        for step in to_draw:
             draws[step] = np.sort(rng.choice(size, q, replace=False, shuffle=False))
         return draws
 
@@ -138,15 +150,17 @@ class Sampler:
         if self.sketch == "count":
             from scipy.sparse import csr_array
 
-            parts = rng.choice([-1.0, 1.0], size), rng.integers(self.q, size=size)
-            return csr_array((*parts, np.arange(size + 1)), shape=(size, self.q))
-        return self._own()
+            signs, buckets = rng.choice([-1.0, 1.0], size), rng.integers(self.q, size=size)
+            return csr_array((signs, buckets, np.arange(size + 1)), shape=(size, self.q))
+        return self._callers_draw()
 
-    def _own(self) -> Any:
+    def _callers_draw(self) -> Any:
         """Return the next draw of a caller's sketch, checked, since kernels will index by it."""
         assert not isinstance(self.sketch, str)
         draw = (
-            self._waiting.pop() if self._waiting else self.sketch.draw(self.size, self.q, self.rng)
+            self._first_draw.pop()
+            if self._first_draw
+            else self.sketch.draw(self.size, self.q, self.rng)
         )
         draw = draw if is_sparse(draw) else np.asarray(draw)
         if self.coordinates:

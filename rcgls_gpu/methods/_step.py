@@ -25,7 +25,7 @@ _Square = tuple[Array, Array, Any]
 class Step:
     """Remembers the last few directions p, each with Bp or Hp. No scalar leaves the device."""
 
-    def __init__(self, problem: Problem, memory: int) -> None:
+    def __init__(self, problem: Problem, memory: int, may_be_singular: bool = True) -> None:
         self.problem, self.space, self.memory = problem, problem.space, memory
         self.ps: list[Array] = []
         self.images: list[Array] = []
@@ -33,7 +33,7 @@ class Step:
         #: times the squared number of rounding errors that conjugation may have piled up in it.
         self.curvatures = self.drifts = self.space.zeros(0, problem.b.shape[1])
         #: Whether H may have a null space, into which a direction of tiny curvature would lead.
-        self.may_be_singular = True
+        self.may_be_singular = may_be_singular
         #: The last step's length.
         self.length = self.space.zeros(problem.b.shape[1])
 

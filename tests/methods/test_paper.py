@@ -7,8 +7,15 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from rcgls_backends.dispatch import as_matrix
+from rcgls_backends.interface.operator import LazySteps
 from rcgls_gpu import Sketch, ridge
-from rcgls_gpu.datasets import make_paper_problem
+from rcgls_gpu._problems.design import Design
+from rcgls_gpu.datasets import make_paper_problem, make_text_problem
+from rcgls_gpu.methods._rcgls import Rcgls
+from rcgls_gpu.methods._rcgls_fused import FusedRcgls
+from rcgls_gpu.methods._rcgls_sparse import RcglsSparse
+from rcgls_gpu.methods._sketches import Sampler
 
 from ..helpers import assert_solves, error, iterates, lapack, load, problem, quietly
 
@@ -37,8 +44,10 @@ def algorithm_1(A, b, sketches, conjugate=True):
     return np.array(xs)
 
 
-@pytest.mark.parametrize("kind", ["coordinates", "matrix"])
-@pytest.mark.parametrize("method", ["rcgls", "grcd"])
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [*product(["coordinates", "matrix"], ["rcgls", "grcd"]), ("coordinates", "rcgls-sparse")],
+)
 @pytest.mark.parametrize("side", ["primal", "dual"])
 def test_ridge_options_are_algorithm_1_on_the_augmented_system(xp, kind, method, side):
     (A, b), alpha, sketch = problem(20, 14), 0.3, Recorded(kind)
@@ -48,10 +57,10 @@ def test_ridge_options_are_algorithm_1_on_the_augmented_system(xp, kind, method,
     root, sketches = alpha**0.5, sketch.drawn[:15]
     if side == "primal":
         V = np.vstack([A, -root * np.eye(14)])
-        theirs = algorithm_1(V, np.append(b, np.zeros(14)), sketches, method == "rcgls")
+        theirs = algorithm_1(V, np.append(b, np.zeros(14)), sketches, method != "grcd")
     else:
         U = np.vstack([root * np.eye(20), A.T])
-        theirs = algorithm_1(U, np.append(b, np.zeros(14)), sketches, method == "rcgls") @ A / root
+        theirs = algorithm_1(U, np.append(b, np.zeros(14)), sketches, method != "grcd") @ A / root
     np.testing.assert_allclose(ours, theirs, atol=1e-11)
 
 
@@ -136,6 +145,61 @@ def test_ridge_sketch_solves_each_block_and_adds_momentum(xp):
         step = S @ np.linalg.solve(S.T @ H @ S, S.T @ (A.T @ b - H @ x))
         x, before = x + step + min(0.5, 1 - 1.005 / (0.005 * k + 1)) * (x - before), x
         np.testing.assert_allclose(ours[k], x, atol=1e-10)
+
+
+def generated(kind):
+    """Return sparse data whose blocks seldom share a row, often do, or always do."""
+    if kind == "text":
+        A = make_text_problem(150, 90, words=12, rng=0)[0].toarray()
+    elif kind == "scattered":
+        A = problem(400, 90, density=0.01)[0]
+    else:  # Lines too long for one warp, beside empty ones.
+        A = problem(700, 90, density=0.02)[0]
+        A[:, :6], A[:, 6:12] = problem(700, 6, density=0.9)[0] / 5, 0
+    return A, np.random.default_rng(1).standard_normal((len(A), 2))
+
+
+def after_three_epochs(method):
+    """Stop once within an epoch, and drop the first target on the way."""
+    method.advance(0.4, False)
+    method.advance(1.0, False)
+    method.keep(np.array([1]))
+    method.advance(2.0, False)
+    method.advance(1.0, False)
+    return [method.space.to_host(x) for x in (method.z, method.residual, method.last_descent)]
+
+
+def weighted_and_centred(A, b, side):
+    matrix = as_matrix(A)
+    space, rows = matrix.space, matrix.shape[0]
+    weights, ones = space.asarray(1 + np.arange(rows) % 3), space.asarray(np.ones((rows, 1)))
+    design = Design(matrix, weights, ones)
+    return design.problem(design.sides[side], np.full(2, 0.5), space.asarray(b))
+
+
+@pytest.mark.parametrize(
+    ("kind", "side", "sketch", "q"),
+    [
+        ("scattered", "primal", "uniform", 2),
+        ("text", "dual", "norm", 9),
+        ("long lines", "primal", "partition", 20),
+    ],
+)
+def test_every_form_of_algorithm_2_has_the_iterates_of_algorithm_1(xp, kind, side, sketch, q):
+    A, b = generated(kind)
+    plain, stored = (weighted_and_centred(M, b, side) for M in (A, xp.matrix(A)))
+
+    def sampler():
+        diagonal, rng = plain.side.diagonal + 0.5, np.random.default_rng(2)
+        return Sampler(sketch, len(diagonal), q, lambda: diagonal, False, rng)
+
+    algorithm_2 = after_three_epochs(RcglsSparse(plain, None, sampler()))
+    others = [Rcgls(plain, None, sampler(), momentum=True)]
+    if isinstance(stored.side.matrix, LazySteps):
+        others.append(FusedRcgls(stored, None, sampler(), "rcgls-sparse", False))
+    for method in others:
+        for ours, theirs in zip(after_three_epochs(method), algorithm_2, strict=True):
+            assert error(ours, theirs) < 1e-9
 
 
 @pytest.mark.parametrize("name", ["protein.mat", "well1033.mtx"])
