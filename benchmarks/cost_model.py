@@ -51,7 +51,7 @@ class Card(NamedTuple):
     def seconds(self, trace: list[Any], scale: float = 1.0) -> float:
         """Play calls through one stream, with `scale` times their bytes and flops."""
         host = device = 0.0
-        for name, size, flops, dtype in trace:
+        for name, size, flops, dtype, *_ in trace:
             if name == "wait":
                 host = max(host, device) + _WAIT
                 continue

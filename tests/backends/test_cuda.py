@@ -65,7 +65,7 @@ def test_a_broken_kernel_is_caught(cupy, monkeypatch, file, old, new):
 
 def test_host_operands_and_wrong_types_are_refused(cupy):
     space, there = cuda_space.current_space(), cupy.ones((4, 1))
-    kernel, rest = runtime.Kernel("vector_subtract"), (1, there, 4, 1, there)
+    kernel, rest = runtime.Kernel("vector_subtract"), (1, there.copy(), 4, 1, there)
     kernel(4, *[there] * 8, *rest)
     for first in (np.ones((4, 1)), there.astype("f4"), cupy.ones((8, 1))[::2]):
         with pytest.raises(TypeError):

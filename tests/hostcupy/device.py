@@ -1,70 +1,91 @@
-"""The CUDA runtime and driver of one device, whose memory is the host's."""
+"""The CUDA runtime of two devices, whose memory is the host's."""
 
 import ctypes
-import itertools
-import math
-import os
-import time
-from dataclasses import dataclass
+from functools import partial
 
-from . import ptx
-from .compiler import HERE, build
-from .stats import stats
+from .memory import DEVICES, MEMORY, PINNED, READ, WRITE, current, memory
+from .meter import meter
+from .stats import Call, stats
+from .streams import LEGACY, streams
 
-MEMORY = int(os.environ.get("HOSTCUPY_MEMORY") or 8 << 30)
-
-_MAX_BLOCK, _MAX_GRID, _MAX_THREADS = (1024, 1024, 64), (2**31 - 1, 65535, 65535), 1024
-_SHARED, _SHARED_ON_REQUEST = 48 << 10, 99 << 10
+MAX_BLOCK, MAX_GRID, MAX_THREADS = (1024, 1024, 64), (2**31 - 1, 65535, 65535), 1024
+SHARED, SHARED_ON_REQUEST = 48 << 10, 99 << 10
 #: A consumer card of compute capability 8.6. Attributes that are not named read 0.
 ATTRIBUTES = {
-    **{f"MaxBlockDim{axis}": limit for axis, limit in zip("XYZ", _MAX_BLOCK, strict=True)},
-    **{f"MaxGridDim{axis}": limit for axis, limit in zip("XYZ", _MAX_GRID, strict=True)},
-    "MaxThreadsPerBlock": _MAX_THREADS,
+    **{f"MaxBlockDim{axis}": limit for axis, limit in zip("XYZ", MAX_BLOCK, strict=True)},
+    **{f"MaxGridDim{axis}": limit for axis, limit in zip("XYZ", MAX_GRID, strict=True)},
+    "MaxThreadsPerBlock": MAX_THREADS,
     "MaxThreadsPerMultiProcessor": 1536,
-    "MaxSharedMemoryPerBlock": _SHARED,
-    "MaxSharedMemoryPerBlockOptin": _SHARED_ON_REQUEST,
+    "MaxSharedMemoryPerBlock": SHARED,
+    "MaxSharedMemoryPerBlockOptin": SHARED_ON_REQUEST,
     "MultiProcessorCount": 68,
     "SingleToDoublePrecisionPerfRatio": 64,
     "WarpSize": 32,
 }
 
 
-def _constant(value):
-    return lambda *_, **__: value
+#: cudaError_t.
+_OUT_OF_MEMORY, _INVALID_DEVICE = 2, 101
+#: cudaMemoryType.
+_UNREGISTERED, _HOST, _DEVICE = 0, 1, 2
+#: The direction of a copy, by whether its source and its target are on a device.
+_DIRECTIONS = {
+    (False, False): "host",
+    (False, True): "upload",
+    (True, False): "download",
+    (True, True): "device",
+}
+
+
+def constant(value):
+    return staticmethod(lambda *_, **__: value)
 
 
 class Runtime:
-    """The CUDA runtime of one device, on which all work is done at once. The names are CuPy's."""
+    """CuPy's names for the runtime's functions. The devices have no access to each other."""
 
     def __init__(self, module):
-        self._module, self._device, self._pinned, self._times = module, {}, {}, {}
-        self._libc = ctypes.CDLL(None)
-        self._libc.aligned_alloc.restype = ctypes.c_void_p
+        self._module = module
         self._attributes = {
             getattr(module, f"cudaDevAttr{name}"): value for name, value in ATTRIBUTES.items()
         }
         self._attributes |= {75: 8, 76: 6}  # The compute capability.
-        handles = itertools.count(16)
-        for name in ("eventCreate", "streamCreate"):
-            setattr(self, name, lambda *_: next(handles))
-            setattr(self, name + "WithFlags", lambda *_: next(handles))
 
-    getDevice = streamIsCapturing = deviceCanAccessPeer = eventQuery = streamQuery = staticmethod(
-        _constant(0)
-    )
-    _ensure_context = streamDestroy = streamWaitEvent = staticmethod(_constant(None))
-    driverGetVersion = runtimeGetVersion = staticmethod(_constant(13000))
-    getDeviceCount = staticmethod(_constant(1))
+    deviceCanAccessPeer = streamGetPriority = constant(0)
+    _ensure_context = graphUpload = constant(None)
+    driverGetVersion = runtimeGetVersion = constant(13000)
+    getDeviceCount = constant(DEVICES)
+
+    streamCreate = streamCreateWithFlags = streamCreateWithPriority = streams.create
+    streamGetFlags, streamDestroy = streams.flags, streams.destroy
+    streamSynchronize, streamQuery = streams.synchronize, streams.query
+    deviceSynchronize, streamWaitEvent = streams.synchronize_device, streams.wait_for_event
+    eventCreate = eventCreateWithFlags = streams.create_event
+    eventRecord, eventDestroy = streams.record_event, streams.destroy_event
+    eventSynchronize, eventQuery = streams.synchronize_event, streams.query_event
+    eventElapsedTime = streams.elapsed_milliseconds
+    streamBeginCapture, streamEndCapture = streams.begin_capture, streams.end_capture
+    streamIsCapturing = streams.is_capturing
+    graphInstantiate, graphLaunch = streams.instantiate, streams.launch_graph
+    graphDestroy = graphExecDestroy = streams.destroy_graph
+
+    def _check_device(self, device):
+        if not 0 <= device < DEVICES:
+            raise self._module.CUDARuntimeError(_INVALID_DEVICE)
+
+    def getDevice(self, current=current):  # CuPy calls it until the interpreter's very end.
+        return current.device
 
     def setDevice(self, device):
-        if device != 0:
-            raise self._module.CUDARuntimeError(101)
+        self._check_device(device)
+        current.device = device
 
     def deviceGetAttribute(self, attribute, device):
-        self.setDevice(device)
+        self._check_device(device)
         return self._attributes.get(attribute, 0)
 
     def getDeviceProperties(self, device):
+        self._check_device(device)
         known = {name[0].lower() + name[1:]: value for name, value in ATTRIBUTES.items()}
         return known | {
             "name": b"hostcupy (no GPU)",
@@ -74,161 +95,84 @@ class Runtime:
         }
 
     def memGetInfo(self):
-        return MEMORY - sum(self._device.values()), MEMORY
+        return MEMORY - memory.used(current.device), MEMORY
 
-    def _allocate(self, table, size):
-        pointer = self._libc.aligned_alloc(
-            ctypes.c_size_t(512), ctypes.c_size_t((size // 512 + 1) * 512)
-        )
+    def _allocate(self, size, device):
+        streams.check_allocation()
+        pointer = memory.allocate(size, device)
         if not pointer:
-            raise self._module.CUDARuntimeError(2)
-        ctypes.memset(pointer, 0xFF, size)  # Memory that was never written reads as NaN.
-        table[pointer] = size
+            raise self._module.CUDARuntimeError(_OUT_OF_MEMORY)
         return pointer
 
     def malloc(self, size):
         if size > self.memGetInfo()[0]:
-            raise self._module.CUDARuntimeError(2)
-        return self._allocate(self._device, size)
+            raise self._module.CUDARuntimeError(_OUT_OF_MEMORY)
+        return self._allocate(size, current.device)
 
     def hostAlloc(self, size, flags):
-        return self._allocate(self._pinned, size)
+        return self._allocate(size, PINNED)
 
-    def free(self, pointer, address=ctypes.c_void_p):
-        self._device.pop(pointer, None)
-        self._pinned.pop(pointer, None)
-        self._libc.free(address(pointer))
-
-    freeHost = free
+    free = freeHost = memory.free
 
     def pointerGetMemoryType(self, pointer):
-        for kind, table in (2, self._device), (1, self._pinned):
-            if any(start <= pointer < start + size for start, size in list(table.items())):
-                return kind
-        return 0
+        device = memory.device_of(pointer)
+        if device >= 0:
+            return _DEVICE
+        return _HOST if device == PINNED else _UNREGISTERED
 
     def pointerGetAttributes(self, pointer):
-        kind = self.pointerGetMemoryType(pointer)
+        kind, device = self.pointerGetMemoryType(pointer), memory.device_of(pointer)
         return self._module.PointerAttributes(
-            0 if kind else -2, pointer * (kind > 0), pointer * (kind < 2), kind
+            0 if kind == _HOST else device,
+            0 if kind == _UNREGISTERED else pointer,
+            0 if kind == _DEVICE else pointer,
+            kind,
         )
 
     def memcpyAsync(self, target, source, size, kind, stream):
-        if kind == self._module.memcpyDefault:
-            kind = (self.pointerGetMemoryType(target) == 2) + 2 * (
-                self.pointerGetMemoryType(source) == 2
-            )
-        ctypes.memmove(target, source, size)
-        if way := (None, "upload", "download", "device")[kind]:
-            stats.note(way, size * (1 + (way == "device")))
-            stats.copies[way] += 1
-            stats.copied[way] += size
-            stats.largest[way] = max(stats.largest[way], size)
-        return way
+        if meter.replaying:
+            return meter.skip("copy", target)
+        places = memory.device_of(source), memory.device_of(target)
+        direction = _DIRECTIONS[places[0] >= 0, places[1] >= 0]
+        stream = streams.find(stream)
+        if min(places) < PINNED:  # A graph would keep the address of an array that may be freed.
+            streams.refuse_in_capture(stream)
+        work = partial(_copy, target, source, size, direction)
+        return streams.submit(stream, "copy", work, (target, source))
 
     def memcpy(self, target, source, size, kind):
-        if self.memcpyAsync(target, source, size, kind, 0) != "device":
-            self.deviceSynchronize()
+        self.memcpyAsync(target, source, size, kind, LEGACY)
+        if min(memory.device_of(source), memory.device_of(target)) < 0:
+            streams.synchronize(LEGACY)
 
-    def memset(self, pointer, value, size, stream=0):
-        stats.memsets += 1
-        stats.note("memset", size)
-        ctypes.memset(pointer, value, size)
+    def memcpyPeerAsync(self, target, target_device, source, source_device, size, stream=LEGACY):
+        self.memcpyAsync(target, source, size, None, stream)
 
-    memsetAsync = memset
+    memcpyPeer = memcpyPeerAsync
 
-    def deviceSynchronize(self, *_):
-        stats.syncs += 1
-        stats.note("wait")
+    def memsetAsync(self, pointer, value, size, stream=LEGACY):
+        if meter.replaying:
+            return meter.skip("memset")
+        work = partial(_fill, pointer, value, size)
+        return streams.submit(streams.find(stream), "memset", work, (pointer,))
 
-    streamSynchronize = eventSynchronize = deviceSynchronize
-
-    def eventRecord(self, event, stream):
-        self._times[event] = time.perf_counter()
-
-    def eventDestroy(self, event):
-        self._times.pop(event, None)
-
-    def eventElapsedTime(self, start, end):
-        return 1000 * (self._times[end] - self._times[start])
+    memset = memsetAsync
 
 
-@dataclass
-class _Function:
-    name: str
-    code: object
-    module: ptx.Module
-    most_dynamic: int
+def _copy(target, source, size, direction):
+    memory.use("a copy", source, size, READ, any_device=True)
+    memory.use("a copy", target, size, WRITE, any_device=True)
+    ctypes.memmove(target, source, size)
+    if direction == "download":
+        meter.keep_download(target, size)
+    stats.copies[direction] += 1
+    stats.copied[direction] += size
+    stats.largest[direction] = max(stats.largest[direction], size)
+    return Call(direction, 2 * size if direction == "device" else size)
 
 
-class Driver:
-    """Modules and launches. The names are CuPy's."""
-
-    def __init__(self, module):
-        self._module, self._modules, self._functions = module, [None], [None]
-        self._runtime = build(
-            (HERE / "rt.c").read_text(), "-O2", "-Wl,-Bsymbolic", mode=ctypes.RTLD_GLOBAL
-        )
-        self._runtime.rt_launch.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2
-        self._fused = ctypes.c_uint64.in_dll(self._runtime, "rt_fused")
-        self._sectors = ctypes.c_uint64.in_dll(self._runtime, "rt_sectors")
-
-    ctxGetCurrent = staticmethod(_constant(1))
-    ctxGetDevice = staticmethod(_constant(0))
-    ctxSetCurrent = moduleUnload = staticmethod(_constant(None))
-
-    def _error(self, status, reason):
-        """Build the error by hand, since its class would ask the driver for the text."""
-        error = self._module.CUDADriverError.__new__(self._module.CUDADriverError)
-        error.args, error.status = (reason,), status
-        return error
-
-    def moduleLoadData(self, image):
-        module = ptx.Module(bytes(image).rstrip(b"\0").decode())
-        self._modules.append((module, build(module.source, "-O1"), {}))
-        return len(self._modules) - 1
-
-    def moduleGetFunction(self, handle, name):
-        module, library, found = self._modules[handle]
-        if name not in module.entries:
-            raise self._error(500, f"CUDA_ERROR_NOT_FOUND: {name}")
-        if name not in found:
-            found[name], code = len(self._functions), library[ptx.identifier(name)]
-            self._functions.append(
-                _Function(name, code, module, _SHARED - module.entries[name].shared)
-            )
-        return found[name]
-
-    def funcGetAttribute(self, attribute, handle):
-        function = self._functions[handle]
-        entry = function.module.entries[function.name]
-        return {0: entry.most_threads, 1: entry.shared, 8: function.most_dynamic}.get(attribute, 0)
-
-    def funcSetAttribute(self, handle, attribute, value):
-        if attribute == 8:
-            if value + self.funcGetAttribute(1, handle) > _SHARED_ON_REQUEST:
-                raise self._error(1, f"CUDA_ERROR_INVALID_VALUE: {value} bytes of shared memory")
-            self._functions[handle].most_dynamic = value
-
-    def launchKernel(self, handle, gx, gy, gz, bx, by, bz, dynamic, stream, parameters, extra):
-        function, shape = self._functions[handle], (gx, gy, gz, bx, by, bz)
-        if (
-            not all(
-                1 <= size <= limit
-                for size, limit in zip(shape, _MAX_GRID + _MAX_BLOCK, strict=True)
-            )
-            or math.prod(shape[3:]) > self.funcGetAttribute(0, handle)
-            or not 0 <= dynamic <= function.most_dynamic
-        ):
-            launch = f"{function.name}: grid {shape[:3]}, block {shape[3:]}, {dynamic} shared bytes"
-            raise self._error(1, f"CUDA_ERROR_INVALID_VALUE: {launch}")
-        stats.kernels[function.name] += 1
-        module, sizes = function.module, (ctypes.c_uint * 6)(*shape)
-        if outcome := self._runtime.rt_launch(
-            function.code, parameters, sizes, module.waits, module.shared + dynamic
-        ):
-            raise self._error(
-                719, f"CUDA_ERROR_LAUNCH_FAILED: {function.name} {('trapped', 'hung')[outcome - 1]}"
-            )
-        stats.kernel_flops[function.name] += 2 * self._fused.value
-        stats.note(function.name, 32 * self._sectors.value, 2 * self._fused.value)
+def _fill(pointer, value, size):
+    memory.use("a memset", pointer, size, WRITE)
+    ctypes.memset(pointer, value, size)
+    stats.memsets += 1
+    return Call("memset", size)

@@ -70,8 +70,13 @@ class Kernel:
 
         self.function = _function(name, tuple(map(str, arguments)), cupy.cuda.runtime.getDevice())
 
-    def __call__(self, threads: int, *arguments: Any, targets: int = 1, most: int = 2**31) -> None:
-        """Launch about that many threads for each target; the kernels stride over the rest."""
+    def __call__(
+        self, threads: int, *arguments: Any, targets: int = 1, most: int = _GRID, shared: int = 0
+    ) -> None:
+        """Launch about that many threads for each target; the kernels stride over the rest.
+
+        There are at `most` that many blocks a target, each with `shared` bytes of dynamic memory.
+        """
         if threads:
             grid = min(most, _GRID, -(-threads // BLOCK)), min(targets, _GRID)
-            self.function(grid, (BLOCK,), arguments)
+            self.function(grid, (BLOCK,), arguments, shared_mem=shared)
