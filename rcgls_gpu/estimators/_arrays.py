@@ -1,4 +1,4 @@
-"""Predictions, and moves between the host and wherever the data is."""
+"""Moves between the host and wherever the caller's data is."""
 
 from __future__ import annotations
 
@@ -12,22 +12,69 @@ from rcgls_backends.interface.arrays import Array, Host, is_sparse, library
 from rcgls_backends.interface.space import Space
 
 from .._problems.inputs import in_space, numeric_array
-from .._problems.operand import Operand, with_operand
 
 
 def to_host(value: Any) -> Any:
-    """Return a device or Dask array as NumPy, and anything else as it is."""
+    """Return a device or Dask array as NumPy or SciPy, and anything else as it is."""
     if library(value) == "dask":
         value = value.compute()
-    if is_sparse(value) and not is_host(value):
-        return value.get()
-    return value if is_host(value) else arrays.to_host(value)
+    if is_host(value):
+        return value
+    return value.get() if is_sparse(value) else arrays.to_host(value)
 
 
 def to_space(value: Any, space: Space) -> Array:
     """Return fitted numbers in float64 in this space, wherever they were fitted."""
     value = numeric_array("coef_", value)
     return in_space(value if space.holds(value) else to_host(value), space)
+
+
+def beside(value: Any, X: Any) -> Any:
+    """Leave y or the weights where they are if X is there too, and else bring them to the host."""
+    if value is None or type(value) is np.ndarray or is_host(value):
+        return value
+    if library(value) == library(X) != "dask" and _device(value) == _device(X):
+        return value
+    return to_host(value)
+
+
+def _device(array: Any) -> Any:
+    return getattr(array.data if is_sparse(array) else array, "device", None)
+
+
+def in_library_of(fitted: Any, values: Host) -> Any:
+    """Return NumPy values in the library and on the device of a fitted array.
+
+    They keep their type, unless that device has no 64-bit numbers and the fitted array has none.
+    """
+    if isinstance(fitted, np.ndarray):
+        return values
+    space = space_of(fitted)
+    if values.dtype == np.float64 and is_float32(fitted) and library(fitted) != "cupy":
+        offered = space.xp.__array_namespace_info__().dtypes(device=space.device)
+        if "float64" not in offered:
+            values = values.astype(np.float32)
+    with space.active():
+        if library(fitted) == "cupy":
+            return space.xp.asarray(values)
+        return space.xp.asarray(values, device=space.device)
+
+
+def is_float32(array: Any) -> bool:
+    """Tell whether an array of any library holds floats of at most 32 bits."""
+    dtype = getattr(array, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind != "V":
+        return dtype.kind == "f" and dtype.itemsize <= 4
+    return str(dtype).endswith(("float32", "float16"))
+
+
+def needs_gradient(value: Any) -> bool:
+    """Tell whether this is a PyTorch tensor whose gradient is being recorded."""
+    if getattr(value, "requires_grad", None) is not True:
+        return False
+    import torch
+
+    return bool(torch.is_grad_enabled())
 
 
 def columns_in_order(parts: list[Any], groups: list[Host]) -> Any:
@@ -39,34 +86,3 @@ def columns_in_order(parts: list[Any], groups: list[Host]) -> Any:
         for part, group in zip(parts, groups, strict=True):
             joined = space.put(joined, group, part, count)
     return joined
-
-
-def linear(X: Any, coef: Array, intercept: Any) -> Any:
-    """Return ``X @ coef.T + intercept`` where X is. A Dask X gives a lazy answer."""
-    if library(X) == "dask":
-        coef, intercept = to_host(coef), to_host(intercept)
-        X = X.rechunk({1: -1})
-        meta = np.empty((0,) * coef.ndim, np.result_type(X.dtype, coef.dtype))
-        shape = {"drop_axis": 1} if coef.ndim == 1 else {"chunks": (X.chunks[0], coef.shape[0])}
-        return X.map_blocks(_on_chunk, coef, intercept, meta.dtype, meta=meta, **shape)
-    if is_host(X) and not is_sparse(X):
-        return X @ to_host(coef).T + to_host(intercept)
-
-    def task(operand: Operand) -> Any:
-        matrix, space = operand.matrix, operand.matrix.space
-        weights = to_space(coef, space)
-        product = matrix.matmul(weights[:, None] if coef.ndim == 1 else weights.T)
-        if not bool(space.xp.all(space.xp.isfinite(product))):
-            raise ValueError("X contains NaN or infinity; drop or fill those entries.")
-        product = space.cast(product + to_space(intercept, space), matrix.dtype)
-        return operand.export(product[:, 0] if coef.ndim == 1 else product)
-
-    return with_operand(X, None, None, task, "X")
-
-
-def _on_chunk(block: Any, coef: Host, intercept: Any, dtype: Any) -> Host:
-    if block.shape[0] == 0:
-        return np.empty((0, *coef.shape[:-1]), dtype)
-    if not is_sparse(block) and is_host(block) and not np.isfinite(block).all():
-        raise ValueError("X contains NaN or infinity; drop or fill those entries.")
-    return np.asarray(to_host(linear(block, coef, intercept)), dtype)

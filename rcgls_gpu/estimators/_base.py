@@ -1,30 +1,34 @@
-"""What the estimators share: input, options, pickling and, for linear models, the final fit."""
+"""What the estimators share: parameters, input, pickling and, for linear models, the final fit."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from rcgls_backends.dispatch import is_host, space_of
-from rcgls_backends.interface.arrays import Host, is_sparse, library
+from rcgls_backends.interface.arrays import Host
 
 from .._driver.regression import Regression, Terms
-from .._driver.shortfall import warn_of
-from .._problems.inputs import is_complex, is_numeric_frame, numeric_array
+from .._driver.shortfall import _shortfall as shortfall
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number
 from .._progress import Progress
 from .._result import Result
-from ._arrays import columns_in_order, linear, to_host
+from ._arrays import beside, columns_in_order, in_library_of, is_float32, needs_gradient, to_host
+from ._messages import reword, warn
+from ._prediction import Fitted, NonFiniteError, predict_linear
+from ._validation import check_X, check_y, refuse_non_finite
+
+_Value = TypeVar("_Value")
 
 #: The layout of a pickled estimator. A change raises it and adds a step to `__setstate__`.
-_FORMAT = 2
+_FORMAT = 3
+#: The share of the progress bar that choosing alpha takes, ahead of the final fit.
+_SEARCH_SHARE = 0.85
+_SWITCHES = ("fit_intercept", "copy_X", "positive", "warm_start")
 
 
 class Samples(NamedTuple):
@@ -37,98 +41,112 @@ class Samples(NamedTuple):
     weights: Any
 
 
-@cache
-def _parameters(constructor: Callable[..., None]) -> list[str]:
-    return list(inspect.signature(constructor).parameters)[1:]
-
-
-def _is_plain(array: Any) -> bool:
-    """Tell whether scikit-learn's checks, which outlast a small fit, have nothing to do."""
-    return type(array) is np.ndarray and array.dtype.char in "fd" and array.size > 0
-
-
-def _real(name: str, array: Any) -> Any:
-    if is_complex(array):
-        raise ValueError(f"Complex data not supported: {name} is complex; use rcgls_gpu.ridge.")
-    return array
-
-
 class Estimator(BaseEstimator):  # type: ignore[misc]
+    """The base of every estimator. A task's mixin, from `_tasks`, supplies `_encode`."""
+
+    # Defaults for the estimators that lack one of these parameters, and for subclasses that were
+    # written for scikit-learn and set only its parameters.
+    tol: float | None = None
+    max_iter: int | None = None
+    random_state: Any = None
+    device: Any = None
+    method: str = "auto"
+    side: str = "auto"
+    sketch: Any = None
+    block_size: int | None = None
+    progress: bool = False
+
+    #: By name, the float64 values of the fitted attributes that were rounded to float32.
+    _unrounded: Mapping[str, Any] = {}
+    #: Whether float32 can hold the predictions. It cannot if y has a large offset.
+    _may_round: bool = True
+
     def _store(self, arguments: dict[str, Any]) -> None:
-        """Keep a constructor's arguments unchanged, as scikit-learn requires."""
-        for name in arguments.keys() & _parameters(type(self).__init__):
-            setattr(self, name, arguments[name])
+        """Keep a constructor's `locals()` unchanged, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if name not in ("self", "__class__"):
+                setattr(self, name, value)
+
+    def _validate_params(self) -> None:
+        """Refuse bad parameters, as scikit-learn's method of this name does."""
+        self._options()
 
     def _options(self) -> Options:
+        """Return the solver's options, which checks them."""
+        for name in _SWITCHES:
+            value = getattr(self, name, False)
+            if not isinstance(value, (int, np.bool_)):
+                raise ValueError(f"{name} must be True or False, not {value!r}.")
         epochs = self.max_iter
-        return Options(
-            method=self.method,
-            side=getattr(self, "side", "auto"),
-            sketch=self.sketch,
-            block_size=self.block_size,
-            tol=self.tol,
-            device=self.device,
-            max_epochs=None if epochs is None else check_number("max_iter", epochs),
-            # Like scikit-learn's default solver, a fit is repeatable unless asked otherwise.
-            rng=0 if self.random_state is None else self.random_state,
-            progress=self.progress,
-        )
-
-    def _check_X(self, X: Any, reset: bool) -> Any:
-        if reset and _is_plain(X) and X.ndim == 2:
-            self.n_features_in_ = X.shape[1]
-            self.__dict__.pop("feature_names_in_", None)
-            return X
-        if not is_host(X) or (hasattr(X, "todense") and not is_sparse(X)):
-            if len(X.shape) != 2:
-                raise ValueError(f"X must be 2-D, not {X.shape}; use X.reshape(-1, 1).")
-            checked = _real("X", numeric_array("X", X))
-            # A Dask frame keeps its column names in an empty pandas frame.
-            named = X._meta if hasattr(X, "to_dask_array") else X
-            validate_data(self, named, reset=reset, skip_check_array=True)
-            return checked if library(X) == "dask" else X
-        if np.ma.is_masked(X):
-            raise ValueError("X has masked entries; fill them (.filled) or drop their rows.")
-        if library(X) == "pandas" and X.ndim == 2 and X.size and is_numeric_frame(X):
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            finite = not reset and not hasattr(X, "sparse")
-            return check_array(_real("X", numeric_array("X", X)), True, ensure_all_finite=finite)
-        # The solver finds NaN in its own first pass, and reads any format without a copy.
-        finite = not reset and not is_sparse(X)
-        return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=finite)
-
-    def _check_y(self, y: Any, rows: int) -> Any:
-        if y is None:
-            name = type(self).__name__
-            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-        if np.ma.is_masked(y):
-            raise ValueError("y has masked entries; fill them (.filled) or drop their rows.")
-        y = y.compute() if library(y) == "dask" else y
-        y = y.toarray() if is_sparse(y) else y
-        y = y if is_host(y) else _real("y", numeric_array("y", y))
-        if not is_host(y):
-            xp = space_of(y).xp
-            if y.ndim not in (1, 2) or not bool(xp.all(xp.isfinite(xp.astype(y, xp.float32) * 0))):
-                raise ValueError(
-                    "y must be 1-D or 2-D with no NaN or infinity; drop or fill those."
-                )
-        elif not (_is_plain(y) and y.ndim in (1, 2) and np.isfinite(y.sum())):
-            y = check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
-        if y.shape[0] != rows:
-            raise ValueError(f"y has {y.shape[0]} rows and X has {rows}; give y one a sample.")
-        return y
+        try:
+            return Options(
+                method=self.method,
+                side=self.side,
+                sketch=self.sketch,
+                block_size=self.block_size,
+                tol=self.tol,
+                device=self.device,
+                max_epochs=None if epochs is None else check_number("max_iter", epochs),
+                # Like scikit-learn's default solver, a fit is repeatable unless asked otherwise.
+                rng=0 if self.random_state is None else self.random_state,
+                progress=self.progress,
+            )
+        except ValueError as error:
+            reword(error)
+            raise
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Samples:
-        X = self._check_X(X, reset=True)
-        y = self._check_y(y, X.shape[0])
-        # Labels and weights that sit on a device apart from X, as beside a Dask X, come home.
-        if is_host(X) or library(X) == "dask":
-            y, sample_weight = to_host(y), to_host(sample_weight)
-        return Samples(X, *self._encode(y, sample_weight))
+        """Check the arguments of `fit`, note X's columns, and turn y into targets."""
+        if needs_gradient(X) or needs_gradient(y) or needs_gradient(sample_weight):
+            message = "fit passes no gradient on to its arguments; detach them to accept that."
+            warn(message, UserWarning)
+        X = check_X(self, X, reset=True)
+        y = check_y(self, beside(y, X), X.shape[0])
+        return Samples(X, *self._encode(y, beside(sample_weight, X)))
+
+    def _run(self, data: Samples, options: Options, task: Callable[[Operand], _Value]) -> _Value:
+        """Run a task on X's device, and raise its errors in scikit-learn's terms."""
+        try:
+            return with_operand(data.X, None, options.device, task, "X")
+        except (ValueError, MemoryError) as error:
+            if "NaN" in str(error):
+                refuse_non_finite(self, "X", data.X)
+                refuse_non_finite(self, "y", data.targets)
+            reword(error)
+            raise
+
+    def _report(self, results: list[Result], groups: list[Host], options: Options) -> None:
+        """Set `results_` and `n_iter_`, and warn of each result that did not converge."""
+        self.results_ = results
+        iterations = np.empty(sum(map(len, groups)), int)
+        for group, result in zip(groups, results, strict=True):
+            iterations[group] = result.iterations
+        self.n_iter_ = in_library_of(results[0].x, iterations)
+        for result in results:
+            if not result.converged:
+                warn(shortfall(result, options))
+
+    def _fitted(self, name: str) -> Fitted:
+        return Fitted(getattr(self, name), self._unrounded.get(name))
+
+    def _predict(self, X: Any, attribute: str, predict: Callable[[Any], Any]) -> Any:
+        """Check that `attribute` is fitted and that X matches the fit, and call `predict`."""
+        if not hasattr(self, attribute):
+            check_is_fitted(self, attribute)
+        X = check_X(self, X, reset=False)
+        try:
+            return predict(X)
+        except ValueError as error:
+            if isinstance(error, NonFiniteError):
+                refuse_non_finite(self, "X", X)
+            reword(error)
+            raise
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        # The tag promises to refuse an X of another library than the fit's, which these accept.
+        tags.array_api_support = False
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -138,8 +156,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         version = state.pop("_rcgls_format", _FORMAT)
         if version > _FORMAT:
             raise ValueError("This estimator was pickled by a later rcgls-gpu; upgrade to load it.")
-        if version == 1:
+        if version < 2:
             state["penalty_factor"] = None
+        if version < 3 and "results_" in state:
+            state |= {"_unrounded": {}, "_may_round": True}
         super().__setstate__(state)
 
 
@@ -150,7 +170,8 @@ def alpha_groups(alpha: Any, targets: int) -> tuple[list[float], list[Host]]:
     alphas = np.array([check_number("alpha", value) for value in np.ravel(to_host(alpha))])
     if len(alphas) not in (1, targets):
         raise ValueError(
-            f"alpha has {len(alphas)} values for {targets} targets; give 1 or {targets}."
+            "Number of targets and number of penalties do not correspond: "
+            f"{len(alphas)} != {targets}. Give one alpha, or one for each target."
         )
     distinct, which = np.unique(np.broadcast_to(alphas, targets), return_inverse=True)
     return distinct.tolist(), [np.flatnonzero(which == i) for i in range(len(distinct))]
@@ -159,9 +180,11 @@ def alpha_groups(alpha: Any, targets: int) -> tuple[list[float], list[Host]]:
 class Linear(Estimator):
     """A linear model whose coefficients come from `ridge`."""
 
+    penalty_factor: Any = None
+    positive: bool = False
+
     def _terms(self, data: Samples) -> Terms:
-        factors, positive = getattr(self, "penalty_factor", None), getattr(self, "positive", False)
-        return Terms(self.fit_intercept, data.weights, factors, positive)
+        return Terms(self.fit_intercept, data.weights, self.penalty_factor, self.positive)
 
     def _fit(
         self,
@@ -171,28 +194,37 @@ class Linear(Estimator):
         choose: Callable[[Regression, Progress], Any] | None = None,
     ) -> None:
         """Set the fitted attributes. `choose` may first find alpha, with the same factors."""
-        options, terms, k = self._options(), self._terms(data), data.targets.shape[1]
+        options = self._options()
 
-        def task(operand: Operand) -> tuple[list[Host], list[Result]]:
-            job = Regression(operand, data.targets, terms, options)
+        def task(operand: Operand) -> tuple[list[Result], list[Host]]:
+            job = Regression(operand, data.targets, self._terms(data), options)
             with Progress.titled(type(self).__name__, options.progress) as bar:
-                chosen = alpha if choose is None else choose(job, bar.part(0.0, 0.85))
-                alphas, groups = alpha_groups(chosen, k)
-                rest = bar if choose is None else bar.part(0.85, 0.15)
-                return groups, job.solve(list(zip(alphas, groups, strict=True)), start, rest)
+                chosen, rest = alpha, bar
+                if choose is not None:
+                    chosen = choose(job, bar.part(0.0, _SEARCH_SHARE))
+                    rest = bar.part(_SEARCH_SHARE, 1 - _SEARCH_SHARE)
+                alphas, groups = alpha_groups(chosen, data.targets.shape[1])
+                results = job.solve(list(zip(alphas, groups, strict=True)), start, rest)
+            self._set_coefficients(data, results, groups)
+            return results, groups
 
-        groups, self.results_ = with_operand(data.X, None, options.device, task, "X")
-        coef = columns_in_order([result.x for result in self.results_], groups).T
-        intercept = columns_in_order([result.intercept for result in self.results_], groups)
-        self.coef_ = coef[0, :] if k == 1 and self._flattens(data.y) else coef
-        self.intercept_ = intercept[0] if self._is_flat(data) else intercept
+        self._report(*self._run(data, options, task), options)
+
+    def _set_coefficients(self, data: Samples, results: list[Result], groups: list[Host]) -> None:
+        self.coef_, self.intercept_ = self._shaped(data, results, groups)
+        self.solver_ = results[0].plan.method
+        self._unrounded = {}
+        self._may_round = not is_float32(self.coef_) or self._fits_float32(data.y)
+
+    def _shaped(self, data: Samples, parts: list[Any], groups: list[Host]) -> tuple[Any, Any]:
+        """Join the `x` and the `intercept` of each group of targets, in scikit-learn's shapes."""
+        coef = columns_in_order([part.x for part in parts], groups).T
+        if coef.shape[0] == 1 and self._flattens(data.y):
+            coef = coef[0, :]
         if not self.fit_intercept:
-            self.intercept_ = 0.0
-        self.n_iter_ = np.empty(k, int)
-        for group, result in zip(groups, self.results_, strict=True):
-            self.n_iter_[group] = result.iterations
-        self.solver_ = self.results_[0].plan.method
-        warn_of(self.results_, options, stacklevel=3)
+            return coef, 0.0
+        intercept = columns_in_order([part.intercept for part in parts], groups)
+        return coef, intercept[0] if self._is_flat(data) else intercept
 
     def _flattens(self, y: Any) -> bool:
         """Tell whether one target gives a 1-D `coef_`."""
@@ -203,5 +235,11 @@ class Linear(Estimator):
         return False
 
     def _linear(self, X: Any) -> Any:
-        check_is_fitted(self, "coef_")
-        return linear(self._check_X(X, reset=False), self.coef_, self.intercept_)
+        """Return ``X @ coef_.T + intercept_``."""
+        return self._linear_scores(X, self._may_round)
+
+    def _linear_scores(self, X: Any, may_round: bool) -> Any:
+        def predict(X: Any) -> Any:
+            return predict_linear(X, self._fitted("coef_"), self._fitted("intercept_"), may_round)
+
+        return self._predict(X, "coef_", predict)

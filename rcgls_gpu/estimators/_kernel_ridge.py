@@ -26,10 +26,12 @@ from .._problems.options import Options, check_name, check_number
 from .._problems.positive_definite import IndefiniteError, System
 from .._progress import Progress
 from .._result import Result, Status
-from ._arrays import columns_in_order, linear, to_host, to_space
+from ._arrays import columns_in_order, to_host, to_space
 from ._base import Estimator, Samples, alpha_groups
 from ._kernels import NAMES, Kernel, Points
+from ._prediction import Fitted, predict_linear
 from ._tasks import Regressor
+from ._validation import check_X
 
 #: The share of the progress bar that forming a stored K takes.
 _STORING = 0.6
@@ -129,6 +131,7 @@ class KernelRidge(Regressor, Estimator):
             [np.full(len(g), r.iterations) for g, r in zip(groups, self.results_, strict=True)],
             groups,
         )
+        self._unrounded, self._may_round = {}, True
         warn_of(self.results_, options, stacklevel=2)
         return self
 
@@ -210,9 +213,9 @@ class KernelRidge(Regressor, Estimator):
 
     def _linear(self, X: Any) -> Any:
         check_is_fitted(self, "dual_coef_")
-        X, flat = self._check_X(X, reset=False), self.dual_coef_.ndim == 1
+        X, flat = check_X(self, X, reset=False), self.dual_coef_.ndim == 1
         if self.kernel == "precomputed":
-            return linear(X, self.dual_coef_ if flat else self.dual_coef_.T, 0.0)
+            return predict_linear(X, Fitted(self.dual_coef_.T), Fitted(0.0), True)
 
         def task(operand: Operand) -> Any:
             space = operand.matrix.space

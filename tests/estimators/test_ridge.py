@@ -158,7 +158,7 @@ def test_warm_start_and_max_iter():
     ("estimator", "message"),
     [
         (Ridge(solver="magic"), "solver='magic' is unknown"),
-        (Ridge(alpha=[1, 2]), "alpha has 2 values for 3 targets"),
+        (Ridge(alpha=[1, 2]), "do not correspond: 2 != 3"),
         (Ridge(max_iter=-1), "max_iter must"),
         (RidgeCV(alphas=[0, 1]), "alphas must be above 0"),
         (RidgeCV(cv=3, store_cv_results=True), "set cv=None"),
@@ -181,4 +181,4 @@ def test_pickles_of_format_1_open_whole():
         assert vars(old).keys() == vars(new).keys() and old.results_[0].status is Status.PROVEN
         np.testing.assert_allclose(old.predict(X), new.predict(X))
     with pytest.raises(ValueError, match="later rcgls-gpu"):
-        Ridge().__setstate__({"_rcgls_format": 3})
+        Ridge().__setstate__({"_rcgls_format": 4})
