@@ -9,13 +9,13 @@ from __future__ import annotations
 from decimal import Decimal, localcontext
 from typing import Any
 
-import numba
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 #: Products of two slices and a weight, summed over a block of rows, stay below 2⁵³.
 _BITS, _BLOCK, _WEIGHT_UNIT = 17, 4096, 8
+_MOST_REFINEMENTS = 40
 
 
 def digits(array: Any) -> Any:
@@ -113,28 +113,44 @@ def nonnegative(system: Any, right: Any) -> Any:
         free[wrong[-1]] ^= True
 
 
-@numba.njit(cache=True)
-def _product(data: Any, indices: Any, indptr: Any, high: Any, low: Any) -> tuple[Any, Any]:
-    """Multiply a CSR matrix by ``high + low``, by Dekker's product and Knuth's sum."""
-    out, errors = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
-    for i in range(len(out)):
-        total = error = 0.0
-        for p in range(indptr[i], indptr[i + 1]):
-            a, x = data[p], high[indices[p]]
-            a1, x1 = 134217729.0 * a, 134217729.0 * x
-            a1, x1, term = a1 - (a1 - a), x1 - (x1 - x), a * x
-            error += (a1 * x1 - term) + a1 * (x - x1) + (a - a1) * x1 + (a - a1) * (x - x1)
-            new = total + term
-            part = new - total
-            error += (total - (new - part)) + (term - part) + a * low[indices[p]]
-            total = new
-        out[i] = total + error
-        errors[i] = error - (out[i] - total)
-    return out, errors
+def _halves(values: Any) -> tuple[Any, Any]:
+    """Split floats into two parts of 26 bits, whose products are exact (Dekker)."""
+    scaled = (2.0**27 + 1) * values
+    high = scaled - (scaled - values)
+    return high, values - high
 
 
-def _times(matrix: Any, high: Any, low: Any) -> tuple[Any, Any]:
-    return _product(matrix.data, matrix.indices, matrix.indptr, high, low)
+class _DoubleDouble:
+    """A sparse matrix whose products with a vector carry about 30 digits."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = sparse.csr_array(matrix)
+        self.halves = _halves(self.matrix.data)
+        self.lengths = np.diff(self.matrix.indptr)
+        self.starts = self.matrix.indptr[:-1][self.lengths > 0]
+
+    def _row_sums(self, terms: Any) -> Any:
+        sums = np.zeros(len(self.lengths))
+        sums[self.lengths > 0] = np.add.reduceat(terms, self.starts)
+        return sums
+
+    def _extract(self, terms: Any) -> Any:
+        """Remove the terms' leading bits, and return their exact sum (Rump, Ogita and Oishi)."""
+        grid = np.repeat(np.ldexp(4.0, np.frexp(self._row_sums(np.abs(terms)))[1]), self.lengths)
+        leading = (terms + grid) - grid
+        terms -= leading
+        return self._row_sums(leading)
+
+    def times(self, high: Any, low: Any) -> tuple[Any, Any]:
+        """Return the product with ``high + low``, as such a pair."""
+        x = high[self.matrix.indices]
+        terms, (a1, a2), (x1, x2) = self.matrix.data * x, self.halves, _halves(x)
+        errors = ((a1 * x1 - terms) + a1 * x2 + a2 * x1) + a2 * x2
+        first, second = self._extract(terms), self._extract(terms)
+        total = first + second
+        rest = (first - total) + second + self._row_sums(terms + errors) + self.matrix @ low
+        rounded = total + rest
+        return rounded, rest - (rounded - total)
 
 
 def _factor(system: Any) -> Any:
@@ -147,43 +163,68 @@ def _factor(system: Any) -> Any:
     return splu(system.tocsc(), ordering, **options).solve
 
 
-def refined_ridge(A: Any, b: Any, penalties: Any, intercept: bool, weights: Any) -> Any:
-    """Return x for a sparse A of any size, or None if refinement does not settle."""
+def _conjugate_gradients(A: Any, W: Any, penalties: Any) -> Any:
+    """Return a rough solver of the normal equations that forms no Gram matrix."""
+    shape, transposed = (A.shape[1],) * 2, A.T
+    system = LinearOperator(
+        shape, lambda v: transposed @ (W @ (A @ v)) + penalties * v, dtype=float
+    )
+    return lambda v: cg(system, v, rtol=1e-7, maxiter=2000)[0]
+
+
+def refined_ridge(
+    A: Any, b: Any, penalties: Any, intercept: bool, weights: Any, factor: bool = True
+) -> Any:
+    """Return x for a sparse A of any size, or None if refinement does not settle.
+
+    Without `factor`, the corrections come from conjugate gradients, which suits penalised text.
+    """
     (rows, size), A = A.shape, sparse.csr_array(A, dtype=float)
     if intercept:
         A, penalties = sparse.hstack([A, np.ones((rows, 1))], "csr"), np.append(penalties, 0.0)
     W = sparse.diags_array(np.ones(rows) if weights is None else weights, format="csr")
-    gram = (A.T @ W @ A).tocsr()
-    # With no penalty, a uniform shift keeps every correction in the row space.
-    shift = 1e-5 * np.median(gram.diagonal()) * (np.arange(A.shape[1]) < size) * ~penalties.any()
-    try:
-        solve = _factor(gram + sparse.diags_array(penalties + shift + 1e-15 * gram.diagonal()))
-    except (RuntimeError, linalg.LinAlgError):
-        return None
-    forward = sparse.hstack([-A, b[:, None]], "csr")
-    backward = sparse.hstack([A.T, -sparse.diags_array(penalties)], "csr")
+    shift = np.zeros(A.shape[1])
+    if factor:
+        gram = (A.T @ W @ A).tocsr()
+        if not penalties.any():  # A uniform shift keeps every correction in the row space.
+            shift[:size] = 1e-5 * np.median(gram.diagonal())
+        try:
+            solve = _factor(gram + sparse.diags_array(penalties + shift + 1e-15 * gram.diagonal()))
+        except (RuntimeError, linalg.LinAlgError):
+            return None
+    else:
+        solve = _conjugate_gradients(A, W, penalties)
+    forward, weigh = _DoubleDouble(sparse.hstack([-A, b[:, None]])), _DoubleDouble(W)
+    backward = _DoubleDouble(sparse.hstack([A.T, -sparse.diags_array(penalties)]))
 
     def descent(x: Any, share: float) -> Any:
         """Return ``AᵀW(share b - Ax) - penalties x``."""
         high, low = x.astype(float), (x - x.astype(float)).astype(float)
-        residual = _times(W, *_times(forward, np.append(high, share), np.append(low, 0.0)))
-        return _times(backward, *map(np.append, residual, (high, low)))[0]
+        r_high, r_low = weigh.times(*forward.times(np.append(high, share), np.append(low, 0.0)))
+        return backward.times(np.append(r_high, high), np.append(r_low, low))[0]
 
-    x, w = np.zeros((2, A.shape[1]), np.longdouble)
-    for _ in range(40):
-        x += (step := solve(descent(x, 1.0)))
-        if np.linalg.norm(step[:size]) <= 1e-17 * np.linalg.norm(x[:size]):
-            break
-    else:
+    x = _refine(lambda x: solve(descent(x, 1.0)), A.shape[1], size)
+    if x is None:
         return None
     if penalties.any():
         return x[:size].astype(float)
     # The factor's errors leave a trace in the null space. The shortest x is AᵀWAw for some w.
-    x[size:] = 0
-    for _ in range(40):
+    x[size:], w = 0, np.zeros_like(x)
+    for _ in range(_MOST_REFINEMENTS):
         w += solve((x + descent(w, 0.0)).astype(float))
     trace = (x + descent(w, 0.0)).astype(float)
     return (x - shift * solve(shift * solve(trace)))[:size].astype(float)
+
+
+def _refine(correction: Any, length: int, judged: int) -> Any:
+    """Add corrections until the first `judged` entries settle. Return None if they never do."""
+    x = np.zeros(length, np.longdouble)
+    for _ in range(_MOST_REFINEMENTS):
+        step = correction(x)
+        x += step
+        if np.linalg.norm(step[:judged]) <= 1e-17 * np.linalg.norm(x[:judged]):
+            return x
+    return None
 
 
 def refined_solve(K: Any, b: Any, alpha: float) -> Any:
@@ -193,10 +234,11 @@ def refined_solve(K: Any, b: Any, alpha: float) -> Any:
         solve = _factor((K + alpha * identity).tocsr())
     except (RuntimeError, linalg.LinAlgError):
         return None
-    whole, x = sparse.hstack([-K, -alpha * identity, b[:, None]], "csr"), np.zeros(len(b))
-    for _ in range(20):
-        step = solve(_times(whole, np.concatenate([x, x, [1.0]]), np.zeros(2 * len(b) + 1))[0])
-        x = x + step
-        if np.linalg.norm(step) <= 3e-16 * np.linalg.norm(x):
-            return x
-    return None
+    whole = _DoubleDouble(sparse.hstack([-K, -alpha * identity, b[:, None]]))
+
+    def correction(x: Any) -> Any:
+        high, low = x.astype(float), (x - x.astype(float)).astype(float)
+        return solve(whole.times(np.r_[high, high, 1.0], np.r_[low, low, 0.0])[0])
+
+    x = _refine(correction, len(b), len(b))
+    return None if x is None else x.astype(float)

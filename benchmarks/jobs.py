@@ -1,8 +1,7 @@
-"""Whole jobs: many targets, paths and cross-validation, each against its fastest peer."""
+"""Large jobs: many targets, paths and cross-validation, each against its fastest peer."""
 
 from __future__ import annotations
 
-import argparse
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -12,13 +11,14 @@ import numpy as np
 from sklearn import linear_model
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from rcgls_gpu import estimators, ridge, ridge_path
+from rcgls_gpu import estimators, ridge_path
 
-from . import problems
-from .report import peak_bytes, race, stored_bytes, table
+from . import problems, report
 
 #: Fits X and y, and returns the coefficients with a row for each target.
 Fit = Callable[[Any, Any], Any]
+#: A fit is not repeated once its runs have taken this many seconds.
+_SECONDS_TO_SPEND = 3.0
 
 
 class Job(NamedTuple):
@@ -34,12 +34,11 @@ def _coefficients(model: Any, X: Any, y: Any) -> Any:
     return getattr(model, "best_estimator_", model).coef_
 
 
-def _pair(name: str, load: Any, kind: str, **options: Any) -> Job:
+def same_class(name: str, load: Any, kind: str, **options: Any) -> Job:
     """Return the job of an estimator against scikit-learn's of that name."""
-    ours, peer = (getattr(module, kind)(**options) for module in (estimators, linear_model))
-    return Job(
-        name, load, partial(_coefficients, ours), "scikit-learn", partial(_coefficients, peer)
-    )
+    ours = partial(_coefficients, getattr(estimators, kind)(**options))
+    peer = partial(_coefficients, getattr(linear_model, kind)(**options))
+    return Job(name, load, ours, "scikit-learn", peer)
 
 
 def _himalaya(alphas: Any, X: Any, y: Any) -> Any:
@@ -55,83 +54,73 @@ def _path(alphas: Any, X: Any, y: Any) -> Any:
     return np.array([result.x for result in ridge_path(X, y, alphas, rng=0)])
 
 
-def _by_hand(alphas: Any, X: Any, y: Any) -> Any:
+def _path_by_hand(alphas: Any, X: Any, y: Any) -> Any:
     values, vectors = np.linalg.eigh(X.T @ X)
     return (vectors.T @ (X.T @ y) / (values + alphas[:, None])) @ vectors.T
 
 
-def _grid(alphas: Any) -> Fit:
-    search = GridSearchCV(linear_model.Ridge(solver="sparse_cg"), {"alpha": alphas}, cv=5)
-    return partial(_coefficients, search)
+_images = cache(problems.images)
 
 
-@cache
-def _images() -> tuple[Any, Any, Any]:
-    return problems.images()
+def _images_and_target() -> tuple[Any, Any]:
+    pixels, target, _ = _images()
+    return pixels, target
 
 
-def _pixels(labels: bool) -> tuple[Any, Any]:
-    return _images()[0], _images()[1 + labels]
-
-
-def _wide() -> tuple[Any, Any]:
-    return problems.features(partial(_pixels, True), 3000, 12_000)
-
-
-def _per_target(k: int, count: int) -> dict[str, Any]:
-    return {"alphas": np.geomspace(0.1, 1e5, count), "alpha_per_target": k > 1}
+def _images_and_labels() -> tuple[Any, Any]:
+    pixels, _, labels = _images()
+    return pixels, labels
 
 
 def jobs() -> list[Job]:
-    many, each, text = problems.many_targets, _per_target(2, 12), problems.suite()[0]
-    folded = partial(_coefficients, estimators.RidgeCV(cv=5, **each))
-    path, six, spread = np.geomspace(0.1, 1e4, 50), np.geomspace(0.1, 30, 6), np.geomspace
-    windows = TimeSeriesSplit(40, max_train_size=2000, test_size=500)
+    text, twelve = problems.suite()[0], np.geomspace(0.1, 1e5, 12)
+    fifty, six = np.geomspace(0.1, 1e4, 50), np.geomspace(0.1, 30, 6)
+    grid = GridSearchCV(linear_model.Ridge(solver="sparse_cg"), {"alpha": six}, cv=5)
     return [
-        _pair(
+        same_class(
             "`Ridge`, 8,000 × 1,000 float32, 4,000 targets",
-            partial(many, 8000, 1000, 4000),
+            partial(problems.many_targets, 8000, 1000, 4000),
             "Ridge",
         ),
         Job(
-            "`RidgeCV(cv=5, alpha_per_target=True)`, "
-            "4,000 × 1,000 float32, 4,000 targets, 12 alphas",
-            *(
-                partial(many, 4000, 1000, 4000),
-                folded,
-                "himalaya",
-                partial(_himalaya, each["alphas"]),
-            ),
+            "`RidgeCV(cv=5, alpha_per_target=True)`, 4,000 × 1,000 float32, 4,000 targets, "
+            "12 alphas",
+            partial(problems.many_targets, 4000, 1000, 4000),
+            partial(_coefficients, estimators.RidgeCV(twelve, cv=5, alpha_per_target=True)),
+            "himalaya",
+            partial(_himalaya, twelve),
         ),
-        _pair(
+        same_class(
             "`RidgeCV(alpha_per_target=True)`, 2,500 × 1,500 float32, 4,000 targets, 12 alphas",
-            *(partial(many, 2500, 1500, 4000), "RidgeCV"),
-            **each,
+            partial(problems.many_targets, 2500, 1500, 4000),
+            "RidgeCV",
+            alphas=twelve,
+            alpha_per_target=True,
         ),
         Job(
             "`ridge_path`, images, 50 alphas",
-            partial(_pixels, False),
-            partial(_path, path),
+            _images_and_target,
+            partial(_path, fifty),
             "one `eigh` by hand",
-            partial(_by_hand, path),
+            partial(_path_by_hand, fifty),
         ),
-        _pair(
+        same_class(
             "`RidgeClassifierCV`, 3,000 × 12,000, 10 alphas",
-            _wide,
+            partial(problems.features, _images_and_labels, 3000, 12_000),
             "RidgeClassifierCV",
-            alphas=spread(0.01, 100, 10),
+            alphas=np.geomspace(0.01, 100, 10),
         ),
-        _pair(
+        same_class(
             "`RidgeClassifierCV`, images, 20 alphas",
-            partial(_pixels, True),
+            _images_and_labels,
             "RidgeClassifierCV",
-            alphas=spread(0.1, 1e4, 20),
+            alphas=np.geomspace(0.1, 1e4, 20),
         ),
-        _pair(
+        same_class(
             "`RidgeCV(cv=5)`, images, 10 alphas",
-            partial(_pixels, False),
+            _images_and_target,
             "RidgeCV",
-            alphas=spread(0.1, 1e4, 10),
+            alphas=np.geomspace(0.1, 1e4, 10),
             cv=5,
         ),
         Job(
@@ -139,86 +128,55 @@ def jobs() -> list[Job]:
             text.load,
             partial(_coefficients, estimators.RidgeCV(six, cv=5)),
             "a grid search over `sparse_cg`",
-            _grid(six),
+            partial(_coefficients, grid),
         ),
-        _pair(
+        same_class(
             "`RidgeCV`, 100,000 × 40, 40 rolling windows",
             partial(problems.correlated, 100_000, 40),
             "RidgeCV",
-            cv=windows,
+            cv=TimeSeriesSplit(40, max_train_size=2000, test_size=500),
         ),
-        _pair("`Ridge`, 2,000 × 30", partial(problems.correlated, 2000, 30), "Ridge"),
     ]
 
 
-def _measure(fits: dict[str, Fit], X: Any, y: Any, repeats: int) -> list[tuple[float, float, Any]]:
-    """Return each fit's seconds, its peak extra memory over the data's, and its answer."""
-    # The untimed run also loads what the timed ones need.
-    peaks = [peak_bytes(partial(fit, X, y)) / (stored_bytes(X) + y.nbytes) for fit in fits.values()]
-    calls = 200 if stored_bytes(X) < 1e6 else 1
-    tasks = {name: lambda f=fit: [f(X, y) for _ in range(calls)][0] for name, fit in fits.items()}
-    times = race(tasks, repeats).values()
-    return [(seconds / calls, peak, x) for (seconds, x), peak in zip(times, peaks, strict=True)]
+def _time(fits: list[Callable[[], Any]], repeats: int) -> tuple[list[float], list[Any]]:
+    """Return each fit's best seconds, and its answer. They take turns, and slow ones run once."""
+    times: list[list[float]] = [[] for _ in fits]
+    answers: list[Any] = [None for _ in fits]
+    for _ in range(repeats):
+        for index, fit in enumerate(fits):
+            if sum(times[index]) < _SECONDS_TO_SPEND:
+                seconds, answers[index] = report.timed(fit)
+                times[index].append(seconds)
+    return [min(own) for own in times], answers
 
 
-def compare(job: Job, repeats: int) -> list[str]:
-    (ours, our_peak, x), (theirs, their_peak, y) = _measure(
-        {"ours": job.ours, "peer": job.peer}, *job.load(), repeats
-    )
-    x, y = np.atleast_2d(x, y)
-    gap = np.median(np.linalg.norm(x - y, axis=1) / np.linalg.norm(y, axis=1))
-    cells = [
-        f"{ours:.3g}",
-        f"{theirs:.3g}",
-        f"**{theirs / ours:.2g}**",
-        f"{our_peak:.2f}",
-        f"{their_peak:.2f}",
-    ]
-    return [job.name, job.peer_name, *cells, f"{gap:.0e}"]
-
-
-def growth(repeats: int) -> str:
-    """Return the time and memory of ten times the targets or the alphas, and of sparse paths."""
-    estimators.RidgeCV(cv=5).fit(*problems.many_targets(3000, 500, 100))  # This loads Numba.
-    rows = []
-    for name, cv in (("`RidgeCV(cv=5)`", 5), ("`RidgeCV`", None)):
-        for k, count in ((1000, 10), (10_000, 10), (1000, 100)):
-            fit = partial(_coefficients, estimators.RidgeCV(cv=cv, **_per_target(k, count)))
-            ((seconds, peak, _),) = _measure(
-                {name: fit}, *problems.many_targets(3000, 500, k), repeats
-            )
-            rows.append([name, f"{k:,}", count, f"{seconds:.2f}", f"{peak:.2f}"])
-    first = table(["3,000 × 500 float32", "targets", "alphas", "seconds", "memory"], rows)
-    rows, alphas = [], np.geomspace(100, 0.05, 20)
-    for case in (case for case in problems.suite() if case.group == "sparse"):
-        fits = {"path": partial(_path, alphas), "one": lambda X, y: ridge(X, y, 0.05, rng=0)}
-        (path, *_), (one, *_) = _measure(fits, *case.load(), repeats)
-        rows.append([case.name, f"{path:.2f}", f"{one:.2f}", f"{path / one:.1f}"])
-    return f"{first}\n\n{table(['seconds', '20 alphas', 'the hardest alone', 'ratio'], rows)}"
+def compare(job: Job, repeats: int, memory: bool = False) -> list[str]:
+    X, y = job.load()
+    fits = [partial(job.ours, X, y), partial(job.peer, X, y)]
+    (ours, theirs), answers = _time(fits, repeats)
+    x, their_x = np.atleast_2d(*answers)
+    gap = np.median(np.linalg.norm(x - their_x, axis=1) / np.linalg.norm(their_x, axis=1))
+    cells = [job.name, job.peer_name, f"{ours:.3g}", f"{theirs:.3g}", f"**{theirs / ours:.2g}**"]
+    cells.append(f"{gap:.0e}")
+    if memory:
+        size = report.stored_bytes(X) + y.nbytes
+        cells += [f"{report.peak_bytes(fit) / size:.2f}" for fit in fits]
+    return cells
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", type=int, help="run only these rows, counting from 0")
-    parser.add_argument("--repeats", type=int, default=2)
-    parser.add_argument("--growth", action="store_true", help="only the tables of growth")
-    arguments = parser.parse_args()
+    parser = report.command_line(__doc__, repeats=3)
+    parser.add_argument("--memory", action="store_true", help="run each fit again to trace it")
+    arguments, by_name = parser.parse_args(), {job.name: job for job in jobs()}
     warnings.filterwarnings("ignore", module="sklearn|himalaya")
-    chosen = [job for i, job in enumerate(jobs()) if i in (arguments.rows or [i])]
-    if not arguments.growth:
-        heads = [
-            "job",
-            "peer",
-            "our seconds",
-            "its seconds",
-            "speed-up",
-            "our memory",
-            "its memory",
-            "difference",
-        ]
-        print(table(heads, [compare(job, arguments.repeats) for job in chosen]), flush=True)
-    if not arguments.rows:
-        print(f"\n{growth(arguments.repeats)}")
+    heads = ["job", "peer", "our seconds", "its seconds", "speed-up", "difference"]
+    if arguments.memory:
+        heads += ["our memory", "its memory"]
+    names = report.chosen(arguments, by_name)
+    report.print_table(
+        heads, (compare(by_name[n], arguments.repeats, arguments.memory) for n in names)
+    )
 
 
 if __name__ == "__main__":

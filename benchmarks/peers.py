@@ -10,17 +10,19 @@ import math
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from .report import timed
+from .report import blas_threads, timed
 
 #: A solver of ``(A, b, alpha, iterations)``. Direct ones ignore the last.
 Peer = Callable[[Any, Any, float, int], Any]
 DIRECT = ("cholesky", "Intel")
+#: Beyond these sizes a Gram matrix takes gigabytes, or on sparse data far longer than iterating.
+_LARGEST_GRAM, _LARGEST_SPARSE_GRAM = 12_000, 4000
 
 
 def _scikit_learn(solver: str, A: Any, b: Any, alpha: float, iterations: int) -> Any:
@@ -47,9 +49,7 @@ def _liblinear(A: Any, b: Any, alpha: float, iterations: int) -> Any:
 def _snap(A: Any, b: Any, alpha: float, iterations: int) -> Any:
     from snapml import LinearRegression
 
-    from rcgls_backends.cpu.threads import thread_limit
-
-    options = {"tol": 1e-30, "n_jobs": thread_limit(), "max_iter": iterations}
+    options = {"tol": 1e-30, "n_jobs": blas_threads(), "max_iter": iterations}
     return LinearRegression(regularizer=alpha, fit_intercept=False, **options).fit(A, b).coef_
 
 
@@ -77,12 +77,29 @@ def widened(peer: Peer, A: Any, b: Any, alpha: float, iterations: int) -> Any:
 def available(A: Any) -> dict[str, Peer]:
     """Return the installed peers that can take A, the likely winners first."""
     names = ["lsqr", "sparse_cg"]
-    if min(A.shape) <= 12_000:  # Beyond that its Gram matrix takes minutes and gigabytes.
-        names.insert(2 if sparse.issparse(A) else 0, "cholesky")
+    if min(A.shape) <= _LARGEST_SPARSE_GRAM and sparse.issparse(A):
+        names.append("cholesky")
+    elif min(A.shape) <= _LARGEST_GRAM and not sparse.issparse(A):
+        names.insert(0, "cholesky")
     found: dict[str, Peer] = {name: partial(_scikit_learn, name) for name in names}
-    if find_spec("sklearnex") and not sparse.issparse(A) and A.shape[1] <= 12_000:
+    if find_spec("sklearnex") and not sparse.issparse(A) and A.shape[1] <= _LARGEST_GRAM:
         found = {"Intel": _intel} | found
-    return found | {"LIBLINEAR": _liblinear} | ({"Snap ML": _snap} if find_spec("snapml") else {})
+    found["LIBLINEAR"] = _liblinear
+    if find_spec("snapml"):
+        found["Snap ML"] = _snap
+    return found
+
+
+class _Trial(NamedTuple):
+    iterations: int
+    #: The logarithm of the error over the goal.
+    level: float
+
+
+def _crossing(one: _Trial, other: _Trial) -> float:
+    """Return the iterations at which the goal is met, if the error falls geometrically."""
+    fall = (one.level - other.level) or 1e-9
+    return one.iterations + one.level * (other.iterations - one.iterations) / fall
 
 
 def least_iterations(
@@ -90,27 +107,38 @@ def least_iterations(
 ) -> tuple[int | None, float]:
     """Return the iterations that bring `excess` to 1, within 5%, and their seconds.
 
-    Return None, with the time so far, once a run that falls short outlasts `patience`.
+    Return None, with the time so far, once a run that falls short outlasts `patience` seconds.
     """
-    low, high, count, seconds = (0, 11.5), None, 12, 0.0
-    while high is None or high[0] > max(low[0] + 1, 1.05 * low[0]):
-        spent, x = timed(partial(solve, count))
-        level, before = math.log(np.nan_to_num(excess(x), nan=1e9) + 1e-9), low
-        if level <= 0:
-            high, seconds = (count, level), spent
-        elif high is None and (spent > patience or count > 20_000):
+    short, enough, count, seconds = _Trial(0, math.log(1e5)), None, 12, 0.0
+    while enough is None or enough.iterations > max(short.iterations + 1, 1.05 * short.iterations):
+        spent, x = timed(partial(solve, count), rest=False)
+        trial, previous = _Trial(count, math.log(np.nan_to_num(excess(x), nan=1e9) + 1e-9)), short
+        if trial.level <= 0:
+            enough, seconds = trial, spent
+        elif enough is None and (spent > patience or count > 20_000):
             return None, spent
         else:
-            low = (count, level)
-        if high is not None and seconds > 1.3 * patience:
+            short = trial
+        if enough is None:
+            guess = _crossing(short, previous)
+            guess = 1.03 * guess if guess > count else math.inf
+            count = math.ceil(np.clip(guess, 1.1 * count, 2.5 * count))
+        elif seconds > 1.3 * patience:
             break  # It has lost already.
-        # The error falls about geometrically, so interpolate its logarithm.
-        other = high or before
-        guess = low[0] + low[1] * (other[0] - low[0]) / ((low[1] - other[1]) or 1e-9)
-        if high is None:
-            count = math.ceil(
-                np.clip(1.03 * guess if guess > low[0] else np.inf, 1.1 * count, 2.5 * count)
-            )
         else:
-            count = max(low[0] + 1, min(math.ceil(guess), int(high[0] / 1.045)))
-    return high[0], seconds
+            guess = min(math.ceil(_crossing(short, enough)), int(enough.iterations / 1.045))
+            count = max(short.iterations + 1, guess)
+    return enough.iterations, seconds
+
+
+def loosest_tol(error_at: Callable[[float], float], tol: float, goal: float, least: float) -> float:
+    """Tighten a peer's `tol` until its error is within `goal`, or stops improving."""
+    error = error_at(tol)
+    while error > goal and tol > least:
+        # The error is about proportional to tol. Aim just under the goal.
+        tighter = max(0.7 * tol * goal / error, least)
+        reached = error_at(tighter)
+        if reached > max(goal, 0.9 * error) and tighter < tol / 3:
+            break
+        tol, error = tighter, reached
+    return tol

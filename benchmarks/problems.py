@@ -110,7 +110,7 @@ def _independent(n: int, d: int) -> tuple[Any, Any]:
     return A, A @ rng.standard_normal(d) + rng.standard_normal(n)
 
 
-def _one_hot(n: int, levels: list[int]) -> tuple[Any, Any]:
+def one_hot(n: int, levels: list[int]) -> tuple[Any, Any]:
     """Return a field for each number of levels, with a few levels far commoner than the rest."""
     rng, ends = np.random.default_rng(0), np.cumsum(levels)
     picks = ends - 1 - (levels * rng.random((n, len(levels))) ** 3).astype(int)
@@ -190,7 +190,7 @@ def others() -> list[Case]:
         *(Case(n, "other", partial(_real, n)) for n in ("a9a", "protein.mat") if data_file(n)),
         *(Case(f"{c.name} {how}", "other", partial(changed, c.load, f)) for c, how, f in changes),
         Case(
-            "one-hot, 6 fields", "other", partial(_one_hot, 200_000, [9000, 4000, 900, 200, 30, 7])
+            "one-hot, 6 fields", "other", partial(one_hot, 200_000, [9000, 4000, 900, 200, 30, 7])
         ),
         Case("correlated columns", "other", partial(correlated, 20_000, 2000)),
         Case("independent columns", "other", partial(_independent, 20_000, 2000)),

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import multiprocessing
 import os
 import re
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,10 @@ def machine() -> str:
     versions = [f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "scikit-learn")]
     blas = " and ".join(sorted(kernels)) or "a BLAS that threadpoolctl does not know"
     return f"{os.cpu_count()} cores; {blas}; {', '.join(versions)}"
+
+
+def blas_threads() -> int:
+    return min((p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"), default=1)
 
 
 def command_line(description: str | None, repeats: int | None = None) -> argparse.ArgumentParser:
@@ -85,9 +91,10 @@ def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
-def timed(task: Callable[[], Any]) -> tuple[float, Any]:
+def timed(task: Callable[[], Any], rest: bool = True) -> tuple[float, Any]:
     """Return a call's seconds and its value."""
-    time.sleep(_REST)
+    if rest:
+        time.sleep(_REST)
     start = time.perf_counter()
     value = task()
     return time.perf_counter() - start, value
@@ -113,21 +120,36 @@ def peak_bytes(task: Callable[[], Any]) -> int:
         tracemalloc.stop()
 
 
+def _status(field: str) -> int:
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", (_PROCESS / "status").read_text())[0])
+
+
 def resident_bytes(task: Callable[[], Any]) -> int:
     """Return `peak_bytes` or, if Linux saw more, the rise in resident memory.
 
     That also counts the copies that compiled code makes, as SciPy's `solve` does.
     """
-
-    def status(field: str) -> int:
-        return 1024 * int(re.findall(rf"{field}:\s*(\d+)", (_PROCESS / "status").read_text())[0])
-
     try:
         (_PROCESS / "clear_refs").write_text("5")  # This resets the peak.
     except OSError:
         return peak_bytes(task)
-    before = status("VmRSS")
-    return max(peak_bytes(task), status("VmHWM") - before)
+    before = _status("VmRSS")
+    return max(peak_bytes(task), _status("VmHWM") - before)
+
+
+def peak_resident_bytes() -> int:
+    """Return the most memory that this process has held, the interpreter and the data included."""
+    if _PROCESS.exists():  # Linux's getrusage would report the parent's peak, if that is more.
+        return _status("VmHWM")
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts it in bytes.
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return a call's value from a fresh interpreter, whose peak memory is then its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def relative_error(x: Any, truth: Any) -> float:

@@ -1,22 +1,28 @@
-"""Time to a true relative error of 1e-5, against the fastest peer in the same run."""
+"""Time single solves to a true relative error of 1e-5, against the fastest peer in the same run.
+
+python -m benchmarks.speed                   # three sparse problems and one dense
+python -m benchmarks.speed news20 --alphas 1
+python -m benchmarks.speed --set held-out    # text that the solver was not tuned on
+python -m benchmarks.speed my.npz            # a file, in any format of `rcgls solve`
+"""
 
 from __future__ import annotations
 
-import argparse
 import math
 import sys
 import time
 import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcgls_gpu import ridge
+from rcgls_gpu import Result, ridge
 
-from . import gpu, peers, problems, variants
-from .problems import answer
-from .report import peak_bytes, race, relative_error, stored_bytes, table, timed
+from . import peers, problems, report, variants
+from .report import race, relative_error, stored_bytes, timed
 
 TOL = 1e-5
 _SETS = {
@@ -25,130 +31,124 @@ _SETS = {
     "tuning": variants.tuning,
     "held-out": variants.held_out,
 }
-_HAND_PICKED = [("sweep", "primal"), ("sweep", "dual"), ("whitened", "auto"), ("cgls", "auto")]
+#: Each takes minutes, nearly all of them the peers'.
+_SLOW = ("features-tall", "features-wide", "fourier-wide")
+_NAMED_METHODS = [("sweep", "primal"), ("sweep", "dual"), ("whitened", "auto"), ("cgls", "auto")]
+#: A solver whose first run takes this much longer than the best is not timed again.
+_OUT_OF_THE_RACE = 1.5
+
+Tasks = dict[str, Callable[[], Any]]
 
 
-def _solve(A: Any, b: Any, alpha: float, patience: float = math.inf, **options: Any) -> Any:
-    """Return our result, giving up after `patience` seconds."""
-    if patience < math.inf:
-        end = time.perf_counter() + patience
-        options["callback"] = lambda _: time.perf_counter() > end
-    return ridge(A, b, alpha, tol=TOL, rng=0, **options)
+class Row(NamedTuple):
+    case: problems.Case
+    alpha: float
+    seconds: float
+    result: Result
+    error: float
+    #: The seconds and the error of each peer that was in the race.
+    peers: dict[str, tuple[float, float]]
+    #: What is known of the other peers' times.
+    losers: dict[str, str]
+    #: Our peak extra memory over A's size.
+    memory: float
+    #: The default's time over that of the best method and side.
+    over_best: float
+
+    @property
+    def fastest_peer(self) -> str:
+        return min(self.peers, key=lambda name: self.peers[name][0])
+
+    @property
+    def speed_up(self) -> float:
+        return self.peers[self.fastest_peer][0] / self.seconds if self.peers else math.nan
+
+
+def _peer_tasks(
+    A: Any, b: Any, alpha: float, error: Callable[[Any], float], our_seconds: float
+) -> tuple[Tasks, dict[str, str]]:
+    """Return the peers that may win, each at its cheapest setting, and the others' times."""
+    tasks, losers, fastest = {}, {}, math.inf
+    for name, peer in peers.available(A).items():
+        solve = partial(peer, A, b, alpha)
+        if name in peers.DIRECT:
+            count, (seconds, x) = 1, timed(partial(solve, 1))
+            if error(x) > TOL and A.dtype == np.float32:
+                solve = partial(peers.widened, peer, A, b, alpha)
+                seconds, x = timed(partial(solve, 1))
+            if error(x) > TOL:
+                losers[name] = "misses"
+                continue
+        else:
+            patience = min(fastest, 100 * our_seconds)
+            count, seconds = peers.least_iterations(solve, lambda x: error(x) / TOL, patience)
+        if count is None:
+            losers[name] = f">{seconds:.2g}"
+        elif seconds > _OUT_OF_THE_RACE * fastest:
+            losers[name] = f"{seconds:.3g}"
+        else:
+            tasks[name], fastest = partial(solve, count), min(fastest, seconds)
+    return tasks, losers
+
+
+def _method_tasks(solve: Callable[..., Result], auto_seconds: float) -> Tasks:
+    """Return those of our own methods, named by hand, that may beat the default."""
+    tasks = {}
+    for method, side in _NAMED_METHODS:
+        task = partial(solve, method=method, side=side)
+        end = time.perf_counter() + _OUT_OF_THE_RACE * auto_seconds
+        result = task(callback=lambda _, end=end: time.perf_counter() > end)
+        if result.converged and time.perf_counter() <= end:
+            tasks[f"{method} {side}"] = task
+    return tasks
 
 
 def compare(
-    case: problems.Case, data: tuple[Any, Any], alpha: float, repeats: int
-) -> dict[str, Any]:
-    """Race `auto` against each peer, and against our own methods picked by hand."""
+    case: problems.Case, data: tuple[Any, Any], alpha: float, repeats: int, methods: bool = False
+) -> Row:
+    """Race the default against each peer and, with `methods`, against our named methods."""
     A, b = data
-    truth = answer(A.astype(float, copy=False), b, alpha)
-    error = partial(relative_error, truth=truth)
-    tasks = {"auto": partial(_solve, A, b, alpha)}
-    tasks["auto"]()
-    own, slow, fastest = timed(tasks["auto"])[0], {}, math.inf
+    error = partial(relative_error, truth=problems.answer(A.astype(float, copy=False), b, alpha))
+    solve = partial(ridge, A, b, alpha, tol=TOL, rng=0)
+    estimate = race({"auto": solve}, 2)["auto"][0]
+    memory = report.peak_bytes(solve) / stored_bytes(A)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for name, peer in peers.available(A).items():
-            solve = partial(peer, A, b, alpha)
-            if name in peers.DIRECT:
-                seconds, x = timed(partial(solve, 1))
-                if error(x) > TOL and A.dtype == np.float32:
-                    solve = partial(peers.widened, peer, A, b, alpha)
-                    seconds, x = timed(partial(solve, 1))
-                count = 1 if error(x) <= TOL else None
-            else:
-                patience = min(fastest, 100 * own)
-                count, seconds = peers.least_iterations(solve, lambda x: error(x) / TOL, patience)
-            if count is None or seconds > 1.5 * fastest:
-                slow[name] = (
-                    f"{seconds:.3g}"
-                    if count
-                    else "-"
-                    if name in peers.DIRECT
-                    else f">{seconds:.2g}"
-                )
-            else:
-                tasks[name], fastest = partial(solve, count), min(fastest, seconds)
-        rivals = set(tasks) - {"auto"}
-        for method, side in _HAND_PICKED:
-            pick = partial(_solve, A, b, alpha, method=method, side=side)
-            pick(patience=0)  # Its kernels compile.
-            seconds, result = timed(partial(pick, patience=1.2 * own))
-            if result.converged and seconds < 1.5 * own:
-                tasks[f"{method} {result.plan.side}"] = pick
-        times = race(tasks, repeats)
-    result = times["auto"][1]
-    return {
-        "case": case,
-        "alpha": alpha,
-        "seconds": times["auto"][0],
-        "result": result,
-        "error": error(result.x),
-        "peers": {name: times[name][0] for name in rivals},
-        "peer errors": {name: error(times[name][1]) for name in rivals},
-        "slow peers": slow,
-        "behind": times["auto"][0] / min(t for name, (t, _) in times.items() if name not in rivals),
-        "memory": peak_bytes(tasks["auto"]) / stored_bytes(A),
-    }
+        rivals, losers = _peer_tasks(A, b, alpha, error, estimate)
+        ours = {"auto": solve} | (_method_tasks(solve, estimate) if methods else {})
+        times = race(ours | rivals, repeats)
+    seconds, result = times["auto"]
+    raced = {name: (times[name][0], error(times[name][1])) for name in rivals}
+    over_best = seconds / min(times[name][0] for name in ours)
+    return Row(case, alpha, seconds, result, error(result.x), raced, losers, memory, over_best)
 
 
-def _ratio(row: dict[str, Any]) -> float:
-    return float(min(row["peers"].values(), default=math.nan) / row["seconds"])
-
-
-def summarise(rows: list[dict[str, Any]]) -> str:
-    """Return the table, and each group's geometric mean."""
-    names = sorted(
-        {name for row in rows for name in (*row["peers"], *row["slow peers"])}, key=str.lower
-    )
+def _cells(row: Row, methods: bool) -> list[str]:
+    raced = {name: f"{seconds:.3g}" for name, (seconds, _) in row.peers.items()}
     cells = [
-        [
-            row["case"].name,
-            f"{row['alpha']:g}",
-            f"{row['result'].plan.method} {row['result'].plan.side}",
-            f"{row['seconds']:.3g}",
-            f"**{_ratio(row):.1f}**",
-            *(
-                f"{row['peers'][n]:.3g}" if n in row["peers"] else row["slow peers"].get(n, "-")
-                for n in names
-            ),
-            f"{row['result'].epochs:.0f}",
-            f"{row['error']:.0e}",
-            f"{row['memory']:.2f}",
-            f"{row['behind']:.2f}",
-        ]
-        for row in rows
+        row.case.name,
+        f"{row.alpha:g}",
+        f"{row.result.plan.method} {row.result.plan.side}",
+        f"{row.seconds:.3g}",
+        f"**{row.speed_up:.1f}**",
+        ", ".join(f"{name} {seconds}" for name, seconds in (raced | row.losers).items()),
+        f"{row.result.epochs:.0f}",
+        f"{row.error:.0e}",
+        f"{row.memory:.2f}",
     ]
-    heads = [
-        "problem",
-        "alpha",
-        "plan",
-        "ours",
-        "speed-up",
-        *names,
-        "epochs",
-        "error",
-        "memory",
-        "vs best",
-    ]
-    lines = [table(heads, cells), ""]
-    for group in dict.fromkeys(row["case"].group for row in rows):
-        ratios = [_ratio(row) for row in rows if row["case"].group == group]
-        mean = np.exp(np.nanmean(np.log(ratios)))
-        lines.append(f"{group}: geometric mean {mean:.1f}, least {np.nanmin(ratios):.1f}")
-    return "\n".join(lines)
+    return [*cells, f"{row.over_best:.2f}"] if methods else cells
 
 
-def draw(rows: list[dict[str, Any]], path: str) -> None:
+def draw(rows: list[Row], path: str) -> None:
     """Save the speed-ups as bars."""
     from matplotlib.figure import Figure
 
     figure = Figure((7, 1 + 0.27 * len(rows)), layout="constrained")
-    ax, rows = figure.subplots(), [row for row in rows[::-1] if row["peers"]]
-    colours = [f"C{['sparse', 'dense', 'other'].index(row['case'].group)}" for row in rows]
-    labels = [f"{row['case'].name}, alpha {row['alpha']:g}" for row in rows]
-    bars = ax.barh(labels, [_ratio(row) for row in rows], color=colours)
-    notes = [f"{_ratio(row):.1f}× {min(row['peers'], key=row['peers'].get)}" for row in rows]
+    ax, rows = figure.subplots(), rows[::-1]
+    colours = [f"C{['sparse', 'dense', 'other'].index(row.case.group)}" for row in rows]
+    labels = [f"{row.case.name}, alpha {row.alpha:g}" for row in rows]
+    bars = ax.barh(labels, [row.speed_up for row in rows], color=colours)
+    notes = [f"{row.speed_up:.1f}× {row.fastest_peer}" for row in rows]
     ax.bar_label(bars, notes, padding=3, fontsize="small")
     ax.axvline(1, color="black", linewidth=1)
     ax.margins(x=0.25, y=0.01)
@@ -157,25 +157,40 @@ def draw(rows: list[dict[str, Any]], path: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("files", nargs="*", help="your own problems, in any format of rcgls solve")
+    parser = report.command_line(__doc__, repeats=3)
     parser.add_argument("--set", choices=_SETS, default="suite")
     parser.add_argument("--others", action="store_const", const="others", dest="set")
     parser.add_argument("--gpu", action="store_true", help="run benchmarks.gpu instead")
     parser.add_argument("--alphas", type=float, nargs="+", default=[1.0, 0.05])
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--methods", action="store_true", help="also race our named methods")
     parser.add_argument("--figure", metavar="FILE")
     arguments = parser.parse_args()
     if arguments.gpu:
+        from . import gpu
+
         return gpu.main([flag for flag in sys.argv[1:] if flag != "--gpu"])
-    rows = []
-    for case in problems.from_files(arguments.files) or _SETS[arguments.set]():
-        data = case.load()
-        repeats = arguments.repeats if stored_bytes(data[0]) < 5e8 else min(2, arguments.repeats)
-        for alpha in arguments.alphas:
-            rows.append(compare(case, data, alpha, repeats))
-            print(f"{case.name}, alpha {alpha:g}: {_ratio(rows[-1]):.1f}", flush=True)
-    print(f"\n{summarise(rows)}")
+    files = problems.from_files([word for word in arguments.rows if Path(word).is_file()])
+    cases = {case.name: case for case in files or _SETS[arguments.set]()}
+    rows: list[Row] = []
+
+    def measure(names: list[str]) -> Iterator[list[str]]:
+        for name in names:
+            data = cases[name].load()
+            for alpha in arguments.alphas:
+                rows.append(compare(cases[name], data, alpha, arguments.repeats, arguments.methods))
+                yield _cells(rows[-1], arguments.methods)
+
+    heads = ["problem", "alpha", "plan", "ours", "speed-up", "peers", "epochs", "error", "memory"]
+    if arguments.methods:
+        heads.append("over our best")
+    report.print_table(heads, measure(report.chosen(arguments, cases, _SLOW)))
+    print()
+    rows = [row for row in rows if row.peers]
+    for group in dict.fromkeys(row.case.group for row in rows):
+        ratios = [row.speed_up for row in rows if row.case.group == group]
+        print(
+            f"{group}: geometric mean {report.geometric_mean(ratios):.1f}, least {min(ratios):.1f}"
+        )
     if arguments.figure:
         draw(rows, arguments.figure)
 

@@ -1,8 +1,10 @@
-"""Banded, grid and graph problems, against SciPy's `splu` and LSMR."""
+"""Banded, grid and graph problems, against SciPy's `splu` and LSMR.
+
+Also a path of six alphas on two one-hot fields, against LSMR at each alpha.
+"""
 
 from __future__ import annotations
 
-import argparse
 import math
 from collections.abc import Callable
 from functools import partial
@@ -12,13 +14,12 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
-from tqdm import tqdm
 
-from rcgls_gpu import ridge
+from rcgls_gpu import ridge, ridge_path
 
 from . import exact, peers
 from .families import differences, dummies
-from .report import race, relative_error, table, timed
+from .report import chosen, command_line, print_table, race, relative_error, timed
 
 TOL = 1e-5
 #: Returns A, b, alpha and whether to fit an intercept.
@@ -96,12 +97,16 @@ PROBLEMS: dict[str, Problem] = {
     "one-hot with age and income": _raw_columns,
 }
 _UNFACTORABLE = "ranking, any rivals"
+#: Their references or peers take several seconds.
+_SLOW = ("surface on a 250 × 250 grid", "ranking, near rivals", "deconvolution, 30,000 points")
+#: Whether each path has an intercept.
+_PATHS = {"path on two one-hot fields": False, "path on two one-hot fields, intercept": True}
 
 
 def _splu(ordering: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
     size = A.shape[1]
     A = sparse.hstack([A, np.ones((len(b), 1))], "csr") if intercept else A
-    system = A.T @ A + alpha * sparse.diags_array(1.0 * (np.arange(A.shape[1]) < size))
+    system = A.T @ A + sparse.diags_array(np.where(np.arange(A.shape[1]) < size, alpha, 0.0))
     options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     return splu(system.tocsc(), ordering, **options).solve(A.T @ b)[:size]
 
@@ -121,7 +126,8 @@ def truth(name: str, A: Any, b: Any, alpha: float, intercept: bool) -> Any:
 def compare(name: str, repeats: int) -> list[str]:
     """Race `auto` against the better of two orderings of `splu`, and LSMR told when to stop."""
     A, b, alpha, intercept = PROBLEMS[name](np.random.default_rng(0))
-    problem = A, *_ = sparse.csr_array(A), b, alpha, intercept
+    A = sparse.csr_array(A)
+    problem = A, b, alpha, intercept
     tasks = {"ours": partial(ridge, A, b, alpha, fit_intercept=intercept, tol=TOL, rng=0)}
     answer = truth(name, *problem)
     error = partial(relative_error, truth=answer)
@@ -148,15 +154,36 @@ def compare(name: str, repeats: int) -> list[str]:
         f"{1e3 * factored:.3g}" if times else "-",
         f"{1e3 * iterated:.3g}" if count else f"over {1e3 * spent:.0f}",
         f"**{best / ours:.2g}**" if best < math.inf else f"over {spent / ours:.0f}",
-        f"{error(result.x):.0e}" + " (not converged)" * (not result.converged),
+        f"{error(result.x):.0e}{'' if result.converged else ' (not converged)'}",
     ]
 
 
+def compare_path(name: str, repeats: int) -> list[str]:
+    """Race `ridge_path` against one run of LSMR for each alpha, told when to stop."""
+    rng, rows, intercept = np.random.default_rng(0), 100_000, _PATHS[name]
+    A = sparse.hstack([dummies(rng.integers(k, size=rows), k) for k in (12_000, 500)], "csr")
+    b = A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(rows)
+    alphas, truths, runs = np.geomspace(100, 0.001, 6), [], []
+    for alpha in alphas:
+        lsmr = partial(peers.lsmr, A, b, alpha, intercept)
+        truths.append(exact.refined_ridge(A, b, np.full(A.shape[1], alpha), intercept, None, False))
+        count, _ = peers.least_iterations(lsmr, lambda x: relative_error(x, truths[-1]) / TOL, 60)
+        runs.append(partial(lsmr, count))
+    path = partial(ridge_path, A, b, alphas, fit_intercept=intercept, tol=TOL, rng=0)
+    times = race({"ours": path, "LSMR": lambda: [run() for run in runs]}, repeats)
+    (ours, results), (theirs, _) = times.values()
+    error = max(relative_error(r.x, truth) for r, truth in zip(results, truths, strict=True))
+    cells = f"{1e3 * ours:.3g}", "-", f"{1e3 * theirs:.3g}", f"**{theirs / ours:.2g}**"
+    return [name, *cells, f"{error:.0e}"]
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    rows = [compare(name, parser.parse_args().repeats) for name in tqdm(PROBLEMS, disable=None)]
-    print(table(["problem", "ours, ms", "`splu`, ms", "LSMR, ms", "speed-up", "our error"], rows))
+    arguments = command_line(__doc__, repeats=3).parse_args()
+    names = chosen(arguments, [*PROBLEMS, *_PATHS], _SLOW)
+    print_table(
+        ["problem", "ours, ms", "`splu`, ms", "LSMR, ms", "speed-up", "our error"],
+        ((compare_path if name in _PATHS else compare)(name, arguments.repeats) for name in names),
+    )
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ from threadpoolctl import threadpool_limits
 from rcgls_gpu import estimators
 
 from .everyday import GROUPS, K_FOLD, KERNEL, Fit, draw
+from .peers import loosest_tol
 from .report import geometric_mean, machine, print_table, relative_error
 
 #: Our default `tol`, which is the error that scikit-learn's iterations are asked to match.
@@ -121,22 +122,6 @@ def _judge(fit: Fit, X: Any, y: Any, weights: Any) -> Callable[[Any], float]:
     return error
 
 
-def _match_error(
-    peer: Any, run: Callable[[], Any], error: Callable[[Any], float], fit: Fit
-) -> None:
-    """Tighten the peer's `tol` until it reaches the error that we promise, or stops improving."""
-    goal, least = _TOL[fit.dtype], _LEAST_PEER_TOL[fit.dtype]
-    reached = error(run())
-    while reached > goal and peer.tol > least:
-        last_tol, last_error = peer.tol, reached
-        # The error is about proportional to tol. Aim just under the goal.
-        peer.tol = max(peer.tol * 0.7 * goal / reached, least)
-        reached = error(run())
-        if reached > max(goal, 0.9 * last_error) and peer.tol < last_tol / 3:
-            peer.tol = last_tol
-            return
-
-
 def _best_time(run: Callable[[], Any], clock: Callable[[], float]) -> float:
     times: list[float] = []
     while len(times) < 2 or sum(times) < _SECONDS_TO_SPEND:
@@ -154,10 +139,15 @@ def compare(fit: Fit, clock: Callable[[], float] = time.perf_counter) -> Row:
     peer = getattr(peer_module, fit.estimator)(**fit.arguments)
     run, run_peer = (partial(model.fit, X, y, sample_weight=weights) for model in (ours, peer))
     error = _judge(fit, X, y, weights)
+
+    def error_at(tol: float) -> float:
+        peer.tol = tol
+        return error(run_peer())
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if fit.is_sparse and hasattr(peer, "tol"):
-            _match_error(peer, run_peer, error, fit)
+            peer.tol = loosest_tol(error_at, peer.tol, _TOL[fit.dtype], _LEAST_PEER_TOL[fit.dtype])
         times = _best_time(run, clock), _best_time(run_peer, clock)
     converged = all(result.converged for result in ours.results_)
     same_alpha = math.isclose(_alpha(ours), _alpha(peer), rel_tol=1e-6)

@@ -30,7 +30,7 @@ def _capped(A: Any, b: Any, rng: np.random.Generator) -> tuple[Any, Any]:
 
 
 def _counts(A: Any, b: Any, rng: np.random.Generator) -> tuple[Any, Any]:
-    return sparse.csr_matrix((1.0 * rng.geometric(0.7, A.nnz), A.indices, A.indptr)) / 10, b
+    return sparse.csr_matrix((rng.geometric(0.7, A.nnz) / 10, A.indices, A.indptr)), b
 
 
 def _binary(A: Any, b: Any, rng: np.random.Generator) -> tuple[Any, Any]:
@@ -40,7 +40,7 @@ def _binary(A: Any, b: Any, rng: np.random.Generator) -> tuple[Any, Any]:
 def _repeats(A: Any, b: Any, rng: np.random.Generator) -> tuple[Any, Any]:
     """Add near copies of a third of the columns, as n-grams nearly repeat their words."""
     copies = A[:, rng.choice(A.shape[1], A.shape[1] // 3, replace=False)]
-    copies.data *= rng.random(copies.nnz) < 0.9
+    copies.data[rng.random(copies.nnz) >= 0.9] = 0
     copies.eliminate_zeros()
     return normalize(sparse.hstack([A, copies], "csr")), b
 

@@ -22,8 +22,6 @@ SCORE_TOL = 1e-3
 _AS_LARGE = {
     "rcgls_gpu._planning.costs.GRAM_BUDGET": 0,
     "rcgls_gpu._planning.factors.MOST_PRODUCTS": -1,
-    "rcgls_backends.cpu.storage.COMPILE_DENSE": 0,
-    "rcgls_backends.cpu.storage.COMPILE_SPARSE": 0,
 }
 
 
