@@ -40,16 +40,24 @@ class Status(Enum):
     MAX_EPOCHS = "max epochs"
     STOPPED = "stopped"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let skops, which does not call `__reduce_ex__`, save a member by its value."""
+        return Status, (self.value,)
+
 
 @dataclass(frozen=True)
 class Plan:
-    """How the answer was reached; after a change of course, the last method."""
+    """How the answer was reached. After a switch of methods, it describes the last."""
 
     method: str
     side: str
     block_size: int
     backend: str
     why: str
+    #: Such as "cholesky", "qr" or "jacobi", and empty if there is none.
+    preconditioner: str = ""
+    #: The method that was given up for being slow, and empty if none was.
+    switched_from: str = ""
 
     @property
     def q(self) -> int:
@@ -94,7 +102,8 @@ class Result:
         After each epoch, the ``iteration``, ``epoch``, ``seconds`` and ``error``. The last
         is the solver's running estimate of the bound, for the worst target.
     plan : object
-        The ``method``, ``side``, ``block_size`` (also ``q``) and ``backend`` that ran, and ``why``.
+        The ``method``, ``side``, ``block_size`` (also ``q``), ``preconditioner`` and ``backend``
+        that ran, and ``why``. If a slow method was given up, ``switched_from`` names it.
     alpha, tol : float
         The penalty, and the error that was asked for.
     residual_norm : float or array of shape (k,)

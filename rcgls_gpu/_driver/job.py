@@ -12,7 +12,7 @@ from rcgls_backends.dispatch import space_of
 from rcgls_backends.interface.arrays import Array
 
 from .._answers import Answer, worst
-from .._iterative.batches import Batches
+from .._iterative.monitor import Output
 from .._problems.complex import ComplexTargets, ComplexUnknowns, Packing
 from .._problems.inputs import check_vectors, in_space, is_complex
 from .._problems.model import Model
@@ -39,7 +39,8 @@ class Job:
             self.packing = ComplexTargets()
         self.flat, self.count = b.ndim == 1, 1 if b.ndim == 1 else b.shape[1]
         self.targets = Targets(self.packing.targets(b[:, None] if self.flat else b), self.space)
-        self.tol = options.tolerance(operand.matrix.dtype == self.space.xp.float32)
+        self.is_float32 = operand.matrix.dtype == self.space.xp.float32
+        self.tol = options.tolerance(self.is_float32)
 
     def start(self, x0: Any) -> Array | None:
         """Return the caller's x0 with a column for every target."""
@@ -68,11 +69,8 @@ class Job:
             return operand.export(packing.unpack(x)[:, 0] if flat else packing.unpack(x))
 
         stash = self.space.to_host if operand.uploaded else lambda x: x
-        total, options = sum(len(answer.targets) for answer in answers), self.options
         solve(
-            Batches(model, targets, options, progress, total, self.since, stash, export),
-            answers,
-            x0,
+            model, targets, answers, self.options, x0, Output(progress, self.since, stash, export)
         )
         self.since, model.work.epochs = time.perf_counter(), 0.0
 
@@ -81,7 +79,11 @@ class Job:
         part, packing, export = answer.whole(), self.packing, self.operand.export
         assert answer.plan is not None
         space, status = space_of(part.x), worst(part.status)
-        x, norms = packing.unpack(part.x), packing.unpack_norms(part.residual_norm)
+        dtype = space.xp.float32 if self.is_float32 else space.dtype
+        x, norms = (
+            packing.unpack(space.cast(part.x, dtype)),
+            packing.unpack_norms(part.residual_norm),
+        )
         intercept: Any = packing.unpack(part.intercept)[0, :]
         if self.flat:
             intercept = space.to_host(intercept)[0].item()

@@ -13,7 +13,7 @@ from rcgls_backends.interface.arrays import Array, Host, scaled
 from rcgls_backends.interface.operator import Operator, Sparse
 
 from .._answers import Answer
-from .._planning.table import first_side
+from .._planning.least_squares import first_side
 from .._problems.complex import Packing
 from .._problems.design import Design
 from .._problems.inputs import check_factors, check_weights
@@ -22,7 +22,6 @@ from .._problems.options import Options
 from .._progress import Progress
 from .._result import Result
 from .job import Job
-from .support import confirm_on_support
 
 
 class Terms(NamedTuple):
@@ -109,8 +108,6 @@ class Regression(Job):
             design = self.design_at(alpha)
             self.run(design, group, start, progress.part(position / len(groups), 1 / len(groups)))
             for answer in group:
-                if self.positive and self.tol > 0:
-                    confirm_on_support(self, design, answer)
                 if design.matrix is not self.operand.matrix:
                     self._without_added_rows(answer)
         for alpha, answer in zip(alphas, answers, strict=True):

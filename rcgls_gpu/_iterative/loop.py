@@ -1,7 +1,7 @@
-"""The loop around every method: when to check, and when each target stops.
+"""The loop around every method: when to check, when to switch, and when each target stops.
 
 A check recomputes the residual and the descent, which costs an epoch. Between checks the
-method's own view of the descent gives a free estimate, which each check recalibrates.
+method's own descent gives a free estimate of the error, which each check recalibrates.
 """
 
 from __future__ import annotations
@@ -16,223 +16,280 @@ from rcgls_backends.interface.arrays import Array, Host
 from .._answers import Code
 from .._problems.problem import Point
 from .._stopping.criterion import Errors, from_penalty
-from .chain import Course, Stage
+from .chain import RunningSolver, SolverChain
 from .monitor import Monitor
 
-#: The first check that no estimate asked for; later ones are each half as late again.
-_FIRST_CHECK = 48.0
-#: Checks in a row, near the rounding floor, that may bring no gain.
-_STALLS = 2
+#: The epoch of the first check that no estimate asked for, and the ratio of one such to the last.
+_FIRST_CHECK, _CHECK_GROWTH = 48.0, 1.5
+#: A check is a stall if the error is above this share of its best, and within this factor of the
+#: rounding floor. After so many stalls in a row a target stops.
+_STALL_SHARE, _NEAR_FLOOR, _MOST_STALLS = 0.9, 1e4, 2
 #: A factored problem with at most this many entries and unknowns is refined to `_POLISH`, so
 #: that its small coefficients are accurate too.
-SMALL, _FEW_UNKNOWNS, _POLISH = 200_000, 1000, 1e-11
+_FEW_ENTRIES, _FEW_UNKNOWNS, _POLISH = 200_000, 1000, 1e-11
+#: A budget below this is what rounding leaves of a sum of fractions of an epoch.
+_NO_EPOCHS = 1e-9
 
 
 class Finished(NamedTuple):
-    """Some targets' final state, in the scaled problem."""
+    """Some columns' final state, in the model's units."""
 
-    targets: Host
+    columns: Host
     x: Array
     residual_norm: Host
     bound: Host
     status: Host
 
 
-class Run:
-    """A block of targets, on its way through one or more stages."""
+class _Check(NamedTuple):
+    """A freshly evaluated iterate, its errors, and the columns for which those are proven."""
 
-    def __init__(self, course: Course, stage: Stage, monitor: Monitor, tol: float) -> None:
-        self.course, self.monitor, self.tol = course, monitor, tol
-        self.space, self.max_epochs = stage.method.space, course.options.epoch_limit
+    point: Point
+    errors: Errors
+    proven: Host
+
+
+class Run:
+    """A block of columns, on its way through one or more of a chain's solvers."""
+
+    def __init__(
+        self, chain: SolverChain, solver: RunningSolver, monitor: Monitor, tol: float
+    ) -> None:
+        self.chain, self.monitor, self.tol = chain, monitor, tol
+        self.space = solver.method.space
         self.finished: list[Finished] = []
-        #: The targets still running.
-        self.targets = np.arange(stage.method.problem.b.shape[1])
+        #: The columns still running.
+        self.columns = np.arange(solver.method.problem.b.shape[1])
         #: Whether checks use accurate sums, having found the worst case of plain ones too large.
         self.accurate = False
-        self._begin(stage)
+        self._begin(solver)
 
-    def _begin(self, stage: Stage) -> None:
-        self.stage, self.method, self.criterion = stage, stage.method, stage.criterion
+    def _begin(self, solver: RunningSolver) -> None:
+        self.solver, self.method, self.criterion = solver, solver.method, solver.criterion
         matrix = self.method.problem.side.matrix
-        small = matrix.entries <= SMALL and min(matrix.shape) <= _FEW_UNKNOWNS
-        polish = stage.route.is_direct and small
-        #: `tol`, or less where extra digits are nearly free.
-        self.aim = min(self.tol, _POLISH) if polish else self.tol
-        #: For each target, what the checks have shown.
-        count = len(self.targets)
+        #: The relative error to reach: `tol`, or less where further digits are nearly free.
+        self.aim = self.tol
+        is_small = matrix.entries <= _FEW_ENTRIES and min(matrix.shape) <= _FEW_UNKNOWNS
+        if solver.candidate.is_direct and is_small:
+            self.aim = min(self.tol, _POLISH)
+        count = len(self.columns)
+        #: For each column: the checked error over the method's estimate, the part of the error
+        #: that is due to rounding, the stalls in a row, and the least error so far.
         self.calibration = np.full(count, self.method.estimate_scale)
         self.floor = np.zeros(count)
         self.stalls = np.zeros(count)
-        self.best = np.full(count, np.inf)
-        self._start, self._due = self.monitor.spent, _FIRST_CHECK
-        #: The epochs so far, and the logarithm of the worst relative error, after each.
-        self._trail: list[Host] = []
+        self.least_error = np.full(count, np.inf)
+        self._first_epoch, self._next_check = self.monitor.spent, _FIRST_CHECK
+        #: The epoch and the logarithm of the worst estimated error, for this solver's epochs.
+        self._log_errors: list[tuple[float, float]] = []
 
     def until_done(self) -> None:
-        """Iterate until every target has finished. Mixed alphas may be left for another route."""
+        """Iterate until every column has finished. Mixed alphas may be left unfinished."""
         monitor = self.monitor
-        while len(self.targets):
-            budget = self.max_epochs - monitor.spent
-            if budget <= 1e-9:
-                return self._check(False, Code.MAX_EPOCHS)
+        while len(self.columns):
+            budget = self.chain.options.epoch_limit - monitor.spent
+            if budget <= _NO_EPOCHS:
+                self._check(stop_with=Code.MAX_EPOCHS)
+                return
             steps, epochs = self.method.advance(budget, monitor.callback is not None)
-            if monitor.advanced(steps, epochs, self.method, self.targets):
-                return self._check(False, Code.STOPPED)
+            monitor.count(steps, epochs)
+            if monitor.callback_stops(self.method, self.columns):
+                self._check(stop_with=Code.STOPPED)
+                return
             if self.method.between_epochs and not self._after_epoch():
-                break
-        return None
+                return
 
     def _after_epoch(self) -> bool:
-        """Check or change course if it is time to; return whether to go on."""
+        """Check or switch solvers if it is time to. Return whether to go on."""
         self.method.problem.verify()
-        signal, norm = self._signal()
-        estimate, spent = signal * self.calibration, self.monitor.spent - self._start
+        estimate, norm = self._estimate()
+        spent = self.monitor.spent - self._first_epoch
         if self.tol == 0 and np.isfinite(estimate).all():
             self.monitor.record(estimate, norm)
             return True
-        if self.method.reach:
-            self.best = np.where(np.isinf(self.best), estimate, self.best)
+        if spent >= self.solver.candidate.epoch_limit:
+            return self._restart_unconverged()
+        if self.method.attainable_reduction:
+            self.least_error = np.where(np.isinf(self.least_error), estimate, self.least_error)
         goal = self._goal(norm)
-        ready = np.count_nonzero(~(estimate > goal) | np.isinf(estimate))
-        if spent >= self.stage.route.patience:
-            return self._hand_over()
-        together = self.method.checks_together
-        if ready == len(goal) if together else 2 * ready >= len(goal) or spent >= self._due:
-            self._due = max(self._due, 1.5 * spent)
-            self._check(bool(ready))
+        # An estimate that is NaN or infinite calls for a check too.
+        ready = int(np.count_nonzero(~np.isfinite(estimate) | ~(estimate > goal)))
+        if self.method.checks_together:
+            is_due = ready == len(goal)
+        else:
+            is_due = 2 * ready >= len(goal) or spent >= self._next_check
+        if is_due:
+            self._next_check = max(self._next_check, _CHECK_GROWTH * spent)
+            self._check(estimate_is_met=ready > 0)
             return True
         self.monitor.record(estimate, norm)
-        route = self.course.quicker(self.stage, spent, *self._forecast(estimate, norm, goal))
-        if route is None:
+        return self._switch_if_slow(spent, *self._forecast(estimate, norm, goal))
+
+    def _switch_if_slow(self, spent: float, reduction: float, rate: float) -> bool:
+        """Change to a solver that would finish sooner, if there is one. Return whether to go on."""
+        if self.method.refines:
             return True
-        if self.course.planner.situation.mixed:
+        fallback = self.chain.planner.fallback(self.solver.candidate, spent, reduction, rate)
+        if fallback is None:
+            return True
+        if self.chain.request.mixed:
             return False
-        if (stage := self.course.change(self.stage, route, self.monitor.spent)) is not None:
-            self._begin(stage)
+        if (solver := self.chain.switch(self.solver, fallback, self.monitor.spent)) is not None:
+            self._begin(solver)
         return True
 
-    def _hand_over(self) -> bool:
-        self._check(True)
-        stage = self.course.successor(self.stage) if len(self.targets) else None
-        if stage is not None:
-            self._begin(stage)
-        return stage is not None
+    def _restart_unconverged(self) -> bool:
+        """Retire what has converged, and give the rest to the next solver if there is one."""
+        self._check(estimate_is_met=True)
+        solver = self.chain.restart_unconverged(self.solver) if len(self.columns) else None
+        if solver is None:
+            return False
+        self._begin(solver)
+        return True
 
-    def _signal(self) -> tuple[Host, Host]:
-        energy, norm = self.method.measure(self.criterion.halves)
+    def _uncalibrated_estimate(self) -> tuple[Host, Host]:
+        energy, norm = self.method.measure(self.criterion.energy_pair)
         return self.criterion.error(energy), norm
+
+    def _estimate(self) -> tuple[Host, Host]:
+        """Return estimates of the error of x and of its norm, with no pass over A."""
+        error, norm = self._uncalibrated_estimate()
+        return self.calibration * error, norm
 
     def _goal(self, norm: Host) -> Host:
         """Return the error at which a check is worth its epoch."""
         dtype = self.method.problem.side.matrix.dtype
         aim = max(self.aim, float(self.space.xp.finfo(dtype).eps) / 8)
+        # Aim a little below what the floor leaves of the allowed error, or else at the floor.
         room = aim / (1 + aim) * norm - self.floor
         goal = np.where(room > 0.1 * self.floor, 0.95 * room, self.floor)
-        return np.maximum(goal, self.method.reach * self.best) if self.method.reach else goal
+        if self.method.attainable_reduction:
+            goal = np.maximum(goal, self.method.attainable_reduction * self.least_error)
+        return goal
 
     def _forecast(self, estimate: Host, norm: Host, goal: Host) -> tuple[float, float]:
-        """Return the fall in the error's logarithm to come, and an epoch's in the later half."""
+        """Return log(error / goal) and the recent convergence rate per epoch."""
         behind = estimate > goal
         estimate, norm, goal = estimate[behind], norm[behind], goal[behind]
-        self._trail.append(np.array([self.monitor.spent, np.log(np.max(estimate / norm))]))
-        epochs, rise = self._trail[-1] - self._trail[-1 - len(self._trail) // 2]
-        pace = float(-rise / epochs) if epochs else 0.0
-        return float(np.log(np.max(estimate / goal))), pace
+        epoch, log_error = self.monitor.spent, float(np.log(np.max(estimate / norm)))
+        self._log_errors.append((epoch, log_error))
+        middle_epoch, middle_log_error = self._log_errors[(len(self._log_errors) - 1) // 2]
+        rate = 0.0
+        if epoch > middle_epoch:
+            rate = (middle_log_error - log_error) / (epoch - middle_epoch)
+        return float(np.log(np.max(estimate / goal))), rate
 
-    def _errors(self) -> tuple[Point, Errors, Host]:
-        """Evaluate the iterate. Return it, its errors and where they are proven."""
+    def _evaluate(self) -> _Check:
         method, criterion, problem = self.method, self.criterion, self.method.problem
+        z = method.z
         # On the dual side x ignores z's null part, which most methods would only restore.
-        projects = method.refines or not problem.is_dual
-        z = criterion.project(problem, method.z) if projects else method.z
-        point = problem.evaluate(z, method.keeps_residual and not self._corrects(), self.accurate)
+        if method.refines or not problem.is_dual:
+            z = criterion.project(problem, z)
+        with_residual = method.keeps_residual and not self.solver.candidate.float32
+        point = problem.evaluate(z, with_residual, self.accurate)
         errors = criterion.errors(problem, point)
-        proven = np.full(len(self.targets), criterion.proven)
-        if problem.alphas.any() and not criterion.proven:
-            proof = from_penalty(problem).errors(problem, point)
-            proven = proof.bound <= self.tol
-            better = (proof.bound < errors.bound) | (proven & self._unsure())
-            errors, proven = Errors(*np.where(better, proof, errors)), proven | better
-        return point, errors, proven
+        if criterion.proven or not problem.alphas.any():
+            return _Check(point, errors, np.full(len(self.columns), criterion.proven))
+        # The bound from alpha alone is a proof, so it is preferred wherever it is good enough.
+        proof = from_penalty(problem).errors(problem, point)
+        suffices, use_proof = proof.bound <= self.tol, proof.bound < errors.bound
+        if self._may_have_null_part():
+            use_proof |= suffices
+        return _Check(point, Errors(*np.where(use_proof, proof, errors)), suffices | use_proof)
 
-    def _corrects(self) -> bool:
-        return self.stage.route.precision == "float32"
+    def _is_near_floor(self, errors: Errors) -> Host:
+        """Tell where a lack of progress is due to rounding, and not to a slow method."""
+        return np.asarray((errors.error < _NEAR_FLOOR * errors.floor) | self.method.refines)
 
-    def _near_floor(self, errors: Errors) -> Host:
-        """Tell where a lack of progress is down to rounding, and not to a slow method."""
-        return np.asarray((errors.error < 1e4 * errors.floor) | self.method.refines)
-
-    def _blocked(self, errors: Errors) -> bool:
-        """Tell whether it is the criterion, and not the method, that keeps a target from `tol`."""
+    def _criterion_blocks(self, errors: Errors) -> bool:
+        """Tell whether it is the criterion, and not the method, that keeps a column from `tol`."""
         blocked = (2 * errors.floor > self.tol * errors.norm) | (self.stalls > 0)
-        return bool(np.any(blocked & (errors.bound > self.tol) & self._near_floor(errors)))
+        return bool(np.any(blocked & (errors.bound > self.tol) & self._is_near_floor(errors)))
 
-    def _unsure(self) -> bool:
+    def _may_have_null_part(self) -> bool:
+        """Tell whether x may have a part in the null space, which the criterion cannot see."""
         return self.criterion.needs_row_space and not self.method.in_row_space
 
-    def _check(self, called: bool, otherwise: Code | None = None) -> None:
-        """Retire the targets that are done; with `otherwise`, the rest too.
-
-        `called` tells whether the estimate asked for this check.
-        """
-        believed = self._signal()[0] * self.calibration if self._trail else None
-        point, errors, proven = self._errors()
-        if self.tol and not self.accurate and self._blocked(errors):
-            self.accurate, self.stalls[:], self.best[:] = True, 0, np.inf
-            point, errors, proven = self._errors()
-        self.monitor.record(errors.error + errors.floor + errors.cast, errors.norm)
-        unsure = self._unsure() and bool(np.any(~proven & (errors.bound <= self.tol)))
-        may_sharpen = otherwise is None and (unsure or self._blocked(errors))
-        if may_sharpen and (stage := self.course.sharper(self.stage)) is not None:
-            return self._begin(stage)
-        stuck = self._stuck(errors) | (called and not self.criterion.is_bound)
-        done = (errors.bound <= self.aim) | stuck | (otherwise is not None)
+    def _check(self, estimate_is_met: bool = False, stop_with: Code | None = None) -> None:
+        """Retire the columns that are done. With `stop_with`, the rest get that status."""
+        expected = self._estimate()[0] if self._log_errors else None
+        check = self._evaluate()
+        if self.tol > 0 and not self.accurate and self._criterion_blocks(check.errors):
+            self.accurate = True
+            self.stalls[:], self.least_error[:] = 0, np.inf
+            check = self._evaluate()
+        errors = check.errors
+        self.monitor.record(errors.total, errors.norm)
+        if stop_with is None and self._needs_tighter_bound(check):
+            solver = self.chain.with_tighter_bound(self.solver)
+            if solver is not None:
+                self._begin(solver)
+                return
+        stuck = self._update_stalls(errors)
+        if estimate_is_met and not self.criterion.is_bound:
+            stuck[:] = True
+        done = (errors.bound <= self.aim) | stuck | (stop_with is not None)
         if done.any():
-            failure = np.full(len(done), otherwise or Code.PRECISION_LIMIT)
-            failure[stuck & bool(self.tol)] = Code.PRECISION_LIMIT
-            self._retire(np.flatnonzero(done), point, errors.bound, proven, failure)
+            failure = np.full(len(done), stop_with or Code.PRECISION_LIMIT)
+            if self.tol > 0:
+                failure[stuck] = Code.PRECISION_LIMIT
+            self._retire(np.flatnonzero(done), check, failure)
         if not done.all():
-            self._resume(point, errors, believed)
-        return self._keep(np.flatnonzero(~done))
+            self._resume(check, expected)
+        self._keep(np.flatnonzero(~done))
 
-    def _stuck(self, errors: Errors) -> Host:
-        """Tell where more epochs would not help."""
-        stalled = (errors.error > 0.9 * self.best) & self._near_floor(errors)
+    def _needs_tighter_bound(self, check: _Check) -> bool:
+        met_unproven = ~check.proven & (check.errors.bound <= self.tol)
+        if self._may_have_null_part() and met_unproven.any():
+            return True
+        return self._criterion_blocks(check.errors)
+
+    def _update_stalls(self, errors: Errors) -> Host:
+        """Count the stalls, and return where more epochs would not help."""
+        stalled = (errors.error > _STALL_SHARE * self.least_error) & self._is_near_floor(errors)
         self.stalls = np.where(stalled, self.stalls + 1, 0)
-        self.best = np.minimum(self.best, errors.error)
+        self.least_error = np.minimum(self.least_error, errors.error)
         self.floor = errors.floor + errors.cast
         hopeless = (errors.error <= self.floor) & (1.1 * self.floor > self.aim * errors.norm)
-        return np.asarray(hopeless | (self.stalls >= _STALLS) | ~np.isfinite(errors.norm))
+        return np.asarray(hopeless | (self.stalls >= _MOST_STALLS) | ~np.isfinite(errors.norm))
 
-    def _retire(self, which: Host, point: Point, bound: Host, proven: Host, failure: Host) -> None:
-        problem, unsure = self.method.problem, self._unsure()
-        success = np.where(unsure, Code.NOT_MINIMUM_NORM, Code.ESTIMATED)
+    def _retire(self, which: Host, check: _Check, failure: Host) -> None:
+        problem, point, bound = self.method.problem, check.point, check.errors.bound
+        may_have_null_part = self._may_have_null_part()
+        unproven = Code.NOT_MINIMUM_NORM if may_have_null_part else Code.ESTIMATED
         # Nothing can be proven of the rounding errors inside an operator.
-        success = np.where(
-            proven, Code.PROVEN if problem.side.has_columns else Code.ESTIMATED, success
-        )
-        status = np.where(bound <= self.tol, success, failure)[which]
+        proven = Code.PROVEN if problem.side.has_columns else Code.ESTIMATED
+        status = np.where(bound <= self.tol, np.where(check.proven, proven, unproven), failure)
         # Steps taken at the rounding floor may have strayed into the null space unseen.
-        strayed = unsure | (self.criterion.needs_row_space & (bound > self.tol))
-        known = np.where(strayed & ~proven, np.inf, bound)[which]
+        strayed = may_have_null_part | (self.criterion.needs_row_space & (bound > self.tol))
+        bound = np.where(strayed & ~check.proven, np.inf, bound)
         x = point.x if len(which) == len(bound) else self.space.take(point.x, which, axis=1)
-        residual_norm = self.space.to_host(problem.residual_norm(point))[which]
-        self.finished.append(Finished(self.targets[which], x, residual_norm, known, status))
-        self.monitor.retire(self.targets[which], x)
+        residual_norm = self.space.to_host(problem.residual_norm(point))
+        columns = self.columns[which]
+        self.finished.append(
+            Finished(columns, x, residual_norm[which], bound[which], status[which])
+        )
+        self.monitor.retire(columns, x)
 
-    def _resume(self, point: Point, errors: Errors, believed: Host | None) -> None:
-        self.method.resume(point)
-        signal = self._signal()[0]
-        ratio = np.where((signal > 0) & np.isfinite(errors.error), errors.error / signal, 1.0)
-        if believed is not None:
-            # A check moves the estimate but not the pace.
-            jump = float(np.log(np.max(ratio * signal) / np.max(believed)))
-            self._trail = [step + [0, jump] for step in self._trail] if math.isfinite(jump) else []
-        self.calibration = ratio
+    def _resume(self, check: _Check, expected: Host | None) -> None:
+        """Carry on from the checked point, and recalibrate the estimate."""
+        self.method.resume(check.point)
+        error, estimate = check.errors.error, self._uncalibrated_estimate()[0]
+        self.calibration = np.where((estimate > 0) & np.isfinite(error), error / estimate, 1.0)
+        if expected is None:
+            return
+        # A check moves the estimate, which must not count as a change in the rate.
+        jump = float(np.log(np.max(self.calibration * estimate) / np.max(expected)))
+        if math.isfinite(jump):
+            self._log_errors = [(epoch, value + jump) for epoch, value in self._log_errors]
+        else:
+            self._log_errors = []
 
     def _keep(self, which: Host) -> None:
-        if 0 < len(which) < len(self.targets):
+        """Drop every column but these."""
+        if 0 < len(which) < len(self.columns):
             self.method.keep(which)
             self.criterion = self.criterion.keep(which)
-        self.targets, self.calibration = self.targets[which], self.calibration[which]
-        self.floor, self.stalls, self.best = self.floor[which], self.stalls[which], self.best[which]
+        self.columns, self.calibration = self.columns[which], self.calibration[which]
+        self.floor, self.stalls = self.floor[which], self.stalls[which]
+        self.least_error = self.least_error[which]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
 
@@ -16,6 +17,23 @@ from .._problems.counted import Work
 from .._progress import Progress
 from .._result import Record
 from ..methods._base import Method
+
+
+def _unchanged(x: Array) -> Array:
+    return x
+
+
+@dataclass(frozen=True)
+class Output:
+    """How a solve reports to its caller."""
+
+    progress: Progress = field(default_factory=Progress)
+    #: The `time.perf_counter` from which the history counts its seconds.
+    since: float = field(default_factory=time.perf_counter)
+    #: Applied to each finished array, for example to move it off the device.
+    stash: Callable[[Array], Array] = _unchanged
+    #: Applied to the x that a callback sees.
+    export: Callable[[Array], Array] = _unchanged
 
 
 class State:
@@ -30,60 +48,65 @@ class State:
 
 
 class Monitor:
-    """Counts one block of columns' work, across changes of method."""
+    """Counts one batch's work, across changes of method, from `work`'s `first_epoch` on."""
 
     def __init__(
         self,
         work: Work,
-        since: tuple[float, float],
+        first_epoch: float,
         tol: float,
-        progress: Progress,
-        callback: Callable[[Any], Any] | None = None,
-        export: Callable[[Array], Array] = lambda x: x,
+        output: Output,
+        callback: Callable[[Any], Any] | None,
     ) -> None:
-        self.work, self.callback, self.export, self.progress = work, callback, export, progress
-        self._clock, self._epochs_before = since
+        self.work, self.output, self.callback = work, output, callback
+        self._first_epoch = first_epoch
         self.iterations = 0
         #: Epochs of iteration alone, which is what `max_epochs` limits.
         self.spent = 0.0
         self.history: list[Record] = []
         self._retired: list[tuple[Host, Array]] = []
-        self._digits = -math.log10(min(max(tol, 1e-16), 0.1))
+        self._digits_wanted = -math.log10(min(max(tol, 1e-16), 0.1))
 
     @property
     def epochs(self) -> float:
-        return self.work.epochs - self._epochs_before
+        """All epochs, with those of set-up and checks."""
+        return self.work.epochs - self._first_epoch
 
-    def advanced(self, steps: int, epochs: float, method: Method, targets: Host) -> bool:
-        """Count some steps, and return whether the callback wants to stop."""
+    def count(self, steps: int, epochs: float) -> None:
         self.iterations += steps
         self.spent += epochs
+
+    def callback_stops(self, method: Method, columns: Host) -> bool:
+        """Call the callback, if there is one, and return whether it asks to stop."""
         if self.callback is None:
             return False
-        problem, z, retired, export = method.problem, method.z, list(self._retired), self.export
+        problem, z, retired = method.problem, method.z, list(self._retired)
+        export = self.output.export
 
         def compute() -> Array:
-            x, count = None, len(targets) + sum(len(which) for which, _ in retired)
-            for which, part in [*retired, (targets, problem.solution(z))]:
+            x, count = None, len(columns) + sum(len(which) for which, _ in retired)
+            for which, part in [*retired, (columns, problem.solution(z))]:
                 x = problem.space.put(x, which, part, count)
             return export(cast(Array, x))
 
-        wish = self.callback(State(self.iterations, self.epochs, compute))
+        reply = self.callback(State(self.iterations, self.epochs, compute))
         # Only True stops, so that a callback may return whatever it last computed.
-        return wish is True or ("bool" in str(getattr(wish, "dtype", "")) and bool(wish))
+        is_boolean = isinstance(reply, bool) or "bool" in str(getattr(reply, "dtype", ""))
+        return is_boolean and bool(reply)
 
-    def retire(self, targets: Host, x: Array) -> None:
-        """Keep finished targets, so that the callback still sees every column."""
+    def retire(self, columns: Host, x: Array) -> None:
+        """Keep finished columns, so that the callback still sees them all."""
         if self.callback is not None:
-            self._retired.append((targets, x))
+            self._retired.append((columns, x))
 
     def record(self, error: Host, norm: Host) -> None:
-        """Note the worst relative error."""
+        """Add the worst relative error to the history, and move the bar."""
         worst = float(np.max(np.where(error == 0, 0.0, error / norm)))
-        worst = math.inf if math.isnan(worst) else worst
-        seconds = time.perf_counter() - self._clock
+        if math.isnan(worst):
+            worst = math.inf
+        seconds = time.perf_counter() - self.output.since
         self.history.append(Record(self.iterations, self.epochs, seconds, worst))
-        if self.progress.bar is not None:
+        if self.output.progress.bar is not None:
             digits = -math.log10(min(max(worst, 1e-300), 1.0))
             note = f"error {worst:.1e}, epoch {self.epochs:.0f}"
-            self.progress.show(min(1.0, digits / self._digits), note)
+            self.output.progress.show(min(1.0, digits / self._digits_wanted), note)

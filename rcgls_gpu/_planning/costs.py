@@ -1,4 +1,4 @@
-"""What factorisations would cost, in epochs, from the shape and the backend's rates."""
+"""The unit of cost is the epoch: the time of a product with A and one with its transpose."""
 
 from __future__ import annotations
 
@@ -9,23 +9,32 @@ from .._problems.side import Side
 
 #: No Gram matrix is formed that would take more bytes than this in float64.
 GRAM_BUDGET = 2**30
-#: What sweeps over a kernel matrix hold for each row.
+#: The bytes that sweeps over a kernel matrix hold for each row.
 _SWEEP_BYTES = 16_000
-#: About what sweeps take on a problem that suits them. Anything cheaper is simply done.
+#: About the epochs that sweeps take on a problem that suits them.
 QUICK = 25.0
 #: Flops, at the rate of a matrix product, for each unit of a factor's order cubed.
 CHOLESKY, EIGENDECOMPOSITION, PIVOTED_QR = 0.5, 12.0, 25.0
+#: The same for each unit of its order squared, to solve with it. Memory limits that.
+_SOLVE = 30.0
+#: The targets that share a pass over A at no further cost.
+FREE_TARGETS = 4
 
 
 def fits(side: Side) -> bool:
     """Tell whether this side's G can be formed, within the budget."""
     matrix = side.matrix
-    # On a cluster, every partition sends one.
-    budget = GRAM_BUDGET // (8 if matrix.rates.partitions else 1)
-    if side.is_kernel:
-        # A stored K may be copied once. One that was too large to store gets what a sweep takes.
-        budget = 8 * budget if matrix.is_stored else _SWEEP_BYTES * side.size
-    return isinstance(matrix, (Rows, OwnView)) and 8 * side.size**2 <= budget
+    if not isinstance(matrix, (Rows, OwnView)):
+        return False
+    if side.is_kernel and matrix.is_stored:  # It may be copied once.
+        budget = 8 * GRAM_BUDGET
+    elif side.is_kernel:  # It was too large to store, so it gets what a sweep would take.
+        budget = _SWEEP_BYTES * side.size
+    elif matrix.rates.partitions:  # Every partition sends one.
+        budget = GRAM_BUDGET // 8
+    else:
+        budget = GRAM_BUDGET
+    return 8 * side.size**2 <= budget
 
 
 def epochs(side: Side, flops: float) -> float:
@@ -34,15 +43,17 @@ def epochs(side: Side, flops: float) -> float:
     return flops / (rates.flops_per_entry * (side.matrix.entries + rates.overhead))
 
 
+def epoch_length(targets: int) -> float:
+    """Return the time of an epoch for that many targets, relative to that for one."""
+    return max(1.0, targets / FREE_TARGETS)
+
+
 def factorisation(
     side: Side, forming: float, factoring: float, steps: float, solves: int, targets: int
 ) -> float:
-    """Return the time of each solve, given the flops to form G once and to factor it each time."""
-    # An operator must first be applied to every unit vector, which is a last resort.
+    """Return the cost of each solve, given the flops to form G once and to factor it each time."""
+    # An operator must first be applied to every unit vector.
     passes = 1.0 if side.has_columns else 2.0 * min(side.matrix.shape)
-    # A few targets share a pass for nothing. More make each epoch longer.
-    setup = ((passes + epochs(side, forming)) / solves + epochs(side, factoring)) / max(
-        1, targets / 4
-    )
-    # Each step also reads the factor twice.
-    return setup + steps * (1.0 + epochs(side, 30.0 * side.size**2))
+    setup = (passes + epochs(side, forming)) / solves + epochs(side, factoring)
+    step = 1.0 + epochs(side, _SOLVE * side.size**2)
+    return setup / epoch_length(targets) + steps * step

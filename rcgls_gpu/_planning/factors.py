@@ -1,4 +1,4 @@
-"""The table's rows for factorisations. Each returns its route, or None where it does not apply."""
+"""The tables' rows for factorisations. Each returns its candidate, or None."""
 
 from __future__ import annotations
 
@@ -10,155 +10,199 @@ from .._preconditioners import cholesky, sparse_factor
 from .._preconditioners.base import Builder
 from .._preconditioners.qr import qr
 from .._preconditioners.spectral import eigen, spectral
-from .._problems.least_squares import GramSide
 from .._problems.options import DEFAULT_MAX_EPOCHS
 from .._problems.side import Side
-from . import costs
-from .route import PROBING, Route, Situation
+from . import builders, costs
+from .candidate import Candidate
+from .request import PROBE_SLOWDOWN, Request
 
-#: Steps after a factor that is exact, checks included, and the further ones that a probe takes.
-_EXACT_STEPS, _PROBE_STEPS = 1.5, 8.0
+#: The steps after an exact dense factor and after a sparse one, checks included, and the further
+#: steps that a probe of a factor takes.
+_EXACT_STEPS, _SPARSE_STEPS, _PROBE_STEPS = 1.5, 4.0, 8.0
+#: The logarithm of the fall in error at each step with a float32 factor, and in all.
+_FLOAT32_GAIN, _FLOAT32_REDUCTION = 5.0, 15.0
+#: An alpha this many times G's trace leaves G outside float32's range of digits.
+_FLOAT32_RANGE = 1e9
 #: Matrix-multiply flops that take as long as a product in forming a sparse G, and as ordering
 #: one of its entries: in a band, and elsewhere, where half of the searches are in vain.
 _PRODUCT, _BANDED_ENTRY, _SCATTERED_ENTRY = 300.0, 2000.0, 24_000.0
-#: The most such products. They bound the memory of G.
+#: The same for an entry of A in an epoch, and for an entry of a sparse factor in a solve.
+_EPOCH_ENTRY, _FACTOR_ENTRY = 130.0, 100.0
+#: How much shorter a GPU's epoch is than the host's, where sparse factorisations run.
+_GPU_SPEEDUP = 50.0
+#: A matrix counts as banded if its order is this many times its half-bandwidth.
+_NARROW_BAND = 20
+#: The most products in forming a sparse G. They bound its memory.
 MOST_PRODUCTS = 1e8
 #: A QR factorisation of a sparse A may take this many times the most epochs.
 _SPARSE_QR = 5
+#: The most unknowns for a QR factorisation on the side that has more of them.
+_LONG_SIDE_QR = 2000
 
 
 def _dense(
-    s: Situation, side: Side, builder: Builder, forming: float, factoring: float, steps: float
-) -> Route | None:
+    request: Request, side: Side, builder: Builder, forming: float, factoring: float, steps: float
+) -> Candidate | None:
+    """Price a dense factor. `forming` is in flops, and `factoring` in flops over order cubed."""
     if not costs.fits(side):
         return None
-    cost = costs.factorisation(side, forming, factoring * side.size**3, steps, s.solves, s.targets)
+    cost = costs.factorisation(
+        side, forming, factoring * side.size**3, steps, request.solves, request.targets
+    )
     why = f"{side.size} unknowns are few enough to factor"
-    return Route("whitened", side, why, cost, builder, is_direct=True)
+    return Candidate(
+        "whitened", builders.whitened, side, why, cost, preconditioner=builder, is_direct=True
+    )
 
 
-def _forming(side: Side, single: bool = False) -> float:
+def _gram_flops(side: Side, float32: bool = False) -> float:
     """Return the flops to form G, which are none if that has been done."""
-    if not costs.fits(side) or side.has(cholesky.gram, single):
+    if not costs.fits(side) or side.has(cholesky.gram, float32):
         return 0.0
-    flops, sparsely = side.dense_flops()
-    return flops / side.matrix.rates.float32_speedup if single and not sparsely else flops
+    flops, is_summed_sparsely = side.dense_flops()
+    if float32 and not is_summed_sparsely:
+        return flops / side.matrix.rates.float32_speedup
+    return flops
 
 
-def _in_float32(s: Situation) -> bool:
-    # It gives no bound of its own, and has too little range for an alpha that dwarfs A.
-    return not s.needs_spectrum and s.alpha <= 1e9 * s.side.total and s.side.has_columns
+def _allows_float32(request: Request) -> bool:
+    """A float32 factor cannot bound the error, so alpha must."""
+    side = request.side
+    in_range = request.alpha <= _FLOAT32_RANGE * side.total
+    return side.has_columns and in_range and not request.needs_spectrum
 
 
-def double(s: Situation) -> Route | None:
-    side = s.side
-    converting = float(side.matrix.dtype != side.space.dtype and not side.is_sparse)
-    steps = converting + _EXACT_STEPS
-    return _dense(s, side, cholesky.cholesky, _forming(side), costs.CHOLESKY, steps)
+def cholesky64(request: Request) -> Candidate | None:
+    side, steps = request.side, _EXACT_STEPS
+    if side.matrix.dtype != side.space.dtype and not side.is_sparse:
+        steps += 1  # Converting A takes a pass.
+    return _dense(request, side, cholesky.cholesky, _gram_flops(side), costs.CHOLESKY, steps)
 
 
-def single(s: Situation) -> Route | None:
-    side = s.side
-    converting = float(side.matrix.dtype != side.space.xp.float32)
-    steps = converting + 1.0 + min(s.reduction(side), 15.0) / 5
+def cholesky32(request: Request) -> Candidate | None:
+    side = request.side
+    if not _allows_float32(request):
+        return None
+    steps = 1.0 + min(request.reduction(side), _FLOAT32_REDUCTION) / _FLOAT32_GAIN
+    if side.matrix.dtype != side.space.xp.float32:
+        steps += 1  # Converting A takes a pass.
+    forming = _gram_flops(side, float32=True)
     factoring = costs.CHOLESKY / side.matrix.rates.float32_speedup
-    route = _dense(s, side, cholesky.single, _forming(side, True), factoring, steps)
-    return replace(route, precision="float32") if route and _in_float32(s) else None
+    found = _dense(request, side, cholesky.cholesky32, forming, factoring, steps)
+    return found and replace(found, float32=True)
 
 
-def sketched(s: Situation) -> Route | None:
-    side = s.side
-    if not (isinstance(side.matrix, CountSketch) and isinstance(side, GramSide) and _in_float32(s)):
+def count_sketch(request: Request) -> Candidate | None:
+    side = request.side
+    if not (isinstance(side.matrix, CountSketch) and _allows_float32(request)):
         return None
     # A sketch of s rows for m columns leaves √(m / s) of the error at each step, or less.
-    steps, speedup = 1.0 + 1.5 * s.reduction(side), side.matrix.rates.float32_speedup
+    steps, speedup = 1.0 + 1.5 * request.reduction(side), side.matrix.rates.float32_speedup
     forming = cholesky.SKETCH_ROWS * side.size**3 / speedup
-    route = _dense(s, side, cholesky.sketched, forming, costs.CHOLESKY / speedup, steps)
-    return route and replace(route, precision="float32")
+    found = _dense(request, side, cholesky.sketched, forming, costs.CHOLESKY / speedup, steps)
+    return found and replace(found, float32=True)
 
 
-def eigendecomposition(s: Situation) -> Route | None:
-    side = s.side
-    if not (s.mixed or side.has(eigen, False)):
+def eigendecomposition(request: Request) -> Candidate | None:
+    side = request.side
+    if side.has(eigen, False):
+        forming = 0.0
+    elif request.mixed:
+        forming = _gram_flops(side) + costs.EIGENDECOMPOSITION * side.size**3
+    else:
         return None
-    forming = (
-        0.0 if side.has(eigen, False) else _forming(side) + costs.EIGENDECOMPOSITION * side.size**3
-    )
-    route = _dense(s, side, spectral, forming, 0.0, _EXACT_STEPS * s.share)
-    return route and replace(route, mixes_alphas=True)
+    found = _dense(request, side, spectral, forming, 0.0, _EXACT_STEPS * request.share)
+    return found and replace(found, mixes_alphas=True)
 
 
-def _shiftable(s: Situation) -> Side | None:
-    """Return the primal side, if G may be singular: only there does a shift give the shortest x."""
-    side = s.model.sides["primal"]
-    allowed = s.may_be_singular and s.options.side != "dual" and isinstance(side, GramSide)
-    return side if allowed and side.total else None
+def _side_to_shift(request: Request) -> Side | None:
+    """Return the primal side, if G may be singular. Only there does a shift give the shortest x."""
+    side = request.model.sides["primal"]
+    if request.may_be_singular and request.options.side != "dual" and side.total > 0:
+        return side
+    return None
 
 
-def shifted(s: Situation) -> Route | None:
-    if (side := _shiftable(s)) is None:
+def shifted_cholesky(request: Request) -> Candidate | None:
+    side = _side_to_shift(request)
+    if side is None:
         return None
-    return _dense(s, side, cholesky.shifted, _forming(side), costs.CHOLESKY, 2 * _PROBE_STEPS)
+    forming = _gram_flops(side)
+    return _dense(request, side, cholesky.shifted, forming, costs.CHOLESKY, 2 * _PROBE_STEPS)
 
 
-def _householder(s: Situation, side: Side) -> Route | None:
+def _householder(request: Request, side: Side) -> Candidate | None:
     forming = 6.0 * side.rows * side.size**2 + costs.PIVOTED_QR * side.size**3
-    route = _dense(s, side, qr, forming, 6 * costs.CHOLESKY, 2 * _EXACT_STEPS)
+    found = _dense(request, side, qr, forming, 6 * costs.CHOLESKY, 2 * _EXACT_STEPS)
     # It makes a sparse A dense, which could take hours where iterating takes seconds.
-    most = _SPARSE_QR * max(s.options.epoch_limit, DEFAULT_MAX_EPOCHS)
-    affordable = route is not None and (route.cost <= most or not side.is_sparse)
-    return route if affordable and isinstance(side, GramSide) else None
-
-
-def householder(s: Situation) -> Route | None:
-    return _householder(s, s.side)
-
-
-def householder_transposed(s: Situation) -> Route | None:
-    """Rows of very different sizes can hide the rank. On the other side they are columns."""
-    other = s.other_side
-    route = _householder(s, other) if other and s.needs_spectrum and other.size <= 2000 else None
-    return route and replace(route, cost=route.cost + costs.QUICK * PROBING)
-
-
-def _sparse(s: Situation, side: Side | None, builder: Builder, steps: float) -> Route | None:
-    if side is None or not side.is_sparse:
+    most = _SPARSE_QR * max(request.options.epoch_limit, DEFAULT_MAX_EPOCHS)
+    if found is not None and side.is_sparse and found.cost > most:
         return None
-    steps += _PROBE_STEPS * (s.probing > 1)
-    # SuperLU and LAPACK run on the host, where a GPU's epochs are short.
-    entries, rates = side.matrix.entries, side.matrix.rates
-    epoch = 130.0 * (entries + 2 * side.rows + 10 * side.size + rates.overhead)
-    epoch /= 1.0 if side.space.device == "cpu" else 50.0
+    return found
 
-    def analysed() -> Route | None:
-        found = side.memo(sparse_factor.structure)
-        stored = found.ordering.entries + 2.0 * found.edge.size
-        each = 100.0 * stored / epoch
-        factoring = found.ordering.flops / epoch + each * found.edge.shape[1] / 4
-        cost = factoring / max(1, s.targets / 4) + steps * (1 + each)
-        return replace(route, cost=cost) if 8 * stored <= sparse_factor.budget() else None
 
-    def surveyed() -> Route | None:
-        products, width = side.memo(sparse_factor.survey)
-        each = _BANDED_ENTRY if 20 * width < side.size else _SCATTERED_ENTRY
-        flops = _PRODUCT * products + each * min(
-            products, side.size * min(2 * width + 1, side.size)
+def householder(request: Request) -> Candidate | None:
+    return _householder(request, request.side)
+
+
+def householder_transposed(request: Request) -> Candidate | None:
+    """Rows of very different sizes can hide the rank. On the other side they are columns."""
+    side = request.other_side
+    if side is None or not request.needs_spectrum or side.size > _LONG_SIDE_QR:
+        return None
+    found = _householder(request, side)
+    return found and replace(found, cost=found.cost + PROBE_SLOWDOWN * costs.QUICK)
+
+
+def _sparse(request: Request, side: Side, builder: Builder, steps: float) -> Candidate | None:
+    """Price a sparse factor in three stages, each of which takes more work than the last."""
+    if not side.is_sparse:
+        return None
+    if request.needs_probe:
+        steps += _PROBE_STEPS
+    matrix = side.matrix
+    epoch = _EPOCH_ENTRY * (matrix.entries + 2 * side.rows + 10 * side.size + matrix.rates.overhead)
+    if side.space.device != "cpu":
+        epoch /= _GPU_SPEEDUP
+    why = "its factor stays sparse"
+    candidate = Candidate(
+        "whitened", builders.whitened, side, why, steps, preconditioner=builder, is_direct=True
+    )
+
+    def from_ordering() -> Candidate | None:
+        structure = side.memo(sparse_factor.structure)
+        stored = structure.ordering.entries + 2.0 * structure.edge.size
+        if 8 * stored > sparse_factor.budget():
+            return None
+        solve = _FACTOR_ENTRY * stored / epoch
+        border = solve * structure.edge.shape[1] / costs.FREE_TARGETS
+        factoring = (structure.ordering.flops / epoch + border) / costs.epoch_length(
+            request.targets
         )
-        priced = replace(route, cost=steps + flops / epoch, refine=analysed)
-        return priced if products <= MOST_PRODUCTS else None
+        return replace(candidate, cost=factoring + steps * (1 + solve))
 
-    route = Route("whitened", side, "its factor stays sparse", steps, builder, is_direct=True)
+    def from_row_lengths() -> Candidate | None:
+        products, width = side.memo(sparse_factor.survey)
+        if products > MOST_PRODUCTS:
+            return None
+        entries = min(products, side.size * min(2 * width + 1, side.size))
+        per_entry = _BANDED_ENTRY if _NARROW_BAND * width < side.size else _SCATTERED_ENTRY
+        flops = _PRODUCT * products + per_entry * entries
+        return replace(candidate, cost=steps + flops / epoch, refine=from_ordering)
+
     if side.has(sparse_factor.structure):
-        return replace(route, refine=analysed)
-    # Rows of equal length would take the fewest products.
-    least = entries * (entries / side.rows if isinstance(side, GramSide) else 1)
-    return replace(route, cost=steps + _PRODUCT * least / epoch, refine=surveyed)
+        return replace(candidate, refine=from_ordering)
+    least = _PRODUCT * sparse_factor.fewest_products(side) / epoch
+    return replace(candidate, cost=steps + least, refine=from_row_lengths)
 
 
-def sparse(s: Situation) -> Route | None:
-    return _sparse(s, s.side, sparse_factor.sparse_factor, 4.0)
+def sparse(request: Request) -> Candidate | None:
+    return _sparse(request, request.side, sparse_factor.sparse_factor, _SPARSE_STEPS)
 
 
-def shifted_sparse(s: Situation) -> Route | None:
-    """It goes before `sparse`, since it serves whether or not G is singular."""
-    return _sparse(s, _shiftable(s), sparse_factor.shifted_sparse_factor, 3.9)
+def shifted_sparse(request: Request) -> Candidate | None:
+    """It is priced just below `sparse`, since it serves whether or not G is singular."""
+    side = _side_to_shift(request)
+    if side is None:
+        return None
+    return _sparse(request, side, sparse_factor.shifted_sparse_factor, _SPARSE_STEPS - 0.1)

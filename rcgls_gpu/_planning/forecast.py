@@ -32,14 +32,14 @@ def has_short_rows(side: Side) -> bool:
     return float(np.einsum("i,i", lengths, lengths, dtype=float)) <= _SHORT_ROW * matrix.entries
 
 
-def singular_sweeps(stiffness: float, reduction: float) -> float:
-    """Return the sweeps needed if G were singular, as it is on the longer side.
+def singular_sweeps(stiffness: float) -> float:
+    """Return the sweeps in which the error falls by e if G is singular, as on the longer side.
 
     Alpha alone then sets the rate: once the columns are scaled, the smallest eigenvalue
     is about ``alpha / (alpha + mean squared column norm)``. The factor is between 1.2 and 1.7
     on dense and sparse data alike, unless the other eigenvalues form one cluster.
     """
-    return 1.3 * reduction * math.sqrt(stiffness)
+    return 1.3 * math.sqrt(stiffness)
 
 
 def can_sample(side: Side) -> bool:

@@ -14,18 +14,23 @@ from rcgls_backends.interface.space import Pair
 
 from .._problems.side import Side
 
-_PROBES = 4
+#: A preconditioner is as good as exact if no eigenvalue of M⁻¹H lies below this.
+EXACT_LOWEST = 0.5
+#: It counts as exact, with no probe, if rounding should move M⁻¹H from I by less than this.
+EXACT_FACTOR_ERROR = 0.05
+#: The random vectors from which norms are estimated, and the power steps on two of them.
+_PROBES, _POWER_STEPS = 4, 3
 
 
 class Preconditioner(ABC):
     """A symmetric positive definite M near H, for one side and each column's alpha."""
 
+    #: For `Plan.preconditioner`, and in words for `Plan.why`.
+    kind: str
     name: str
-    #: No eigenvalue of M⁻¹H is known to lie below this. From 0.5 up, M is as good as exact.
-    lowest = 0.0
     #: Whether M is so near H that steps of length 1 are worth trying.
     nearly_exact = False
-    #: If it comes from ``G + shift I``, that shift.
+    #: If M is a factor of ``G + shift I`` for a G that may be singular, that shift.
     shift: float | None = None
     #: Whether M⁻¹ is a pseudo-inverse, which maps into B's row space.
     is_singular = False
@@ -33,11 +38,16 @@ class Preconditioner(ABC):
     def __init__(self, side: Side) -> None:
         self.side, self.space = side, side.space
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is known, with no probe, to be as good as exact."""
+        return False
+
     @abstractmethod
     def apply(self, descent: Array) -> Array:
         """Return ``M⁻¹ descent`` as a new array."""
 
-    def halves(self, descent: Array) -> Pair:
+    def energy_pair(self, descent: Array) -> Pair:
         """Return two vectors whose product is ``descentᵀ M⁻¹ descent``."""
         return descent, self.apply(descent)
 
@@ -47,7 +57,7 @@ class Preconditioner(ABC):
 
     def null_space_error(self, z: Array) -> Array:
         """Return a vector as long as the part of a projected z in the null space may be."""
-        return 0.0 * z
+        return self.space.zeros(*z.shape)
 
     def keep(self, targets: Host) -> Self:
         """Return the preconditioner of these columns alone."""
@@ -62,22 +72,24 @@ class Preconditioner(ABC):
     def condition(self) -> Host:
         """An estimate of ``‖M^-½ D‖_F``: B's condition number once D scales its columns."""
         scaled = self.space.xp.sqrt(self.side.magnitudes)[:, None] * self._probes
-        energies = self.space.to_host(self.space.dot(*self.halves(scaled)))
+        energies = self.space.to_host(self.space.dot(*self.energy_pair(scaled)))
         return np.asarray(abs(energies.mean()) ** 0.5)
 
     @cached_property
     def inverse_norm(self) -> Host:
-        """A high estimate of ``‖M⁻¹‖``, from three power steps and the most they tend to miss."""
+        """A high estimate of ``‖M⁻¹‖``, by the power method."""
         space, xp, v = self.space, self.space.xp, self._probes[:, :2]
-        for _ in range(3):
+        for _ in range(_POWER_STEPS):
             v = self.apply(space.ratio(v, xp.sqrt(space.dot(v, v))))
-            peak = xp.max(xp.abs(v))
+            peak = xp.max(xp.abs(v))  # Dividing by it keeps the squares in range.
             v = space.ratio(v, peak)
-        return np.array(float(peak * xp.sqrt(xp.max(space.dot(v, v)))) * self.side.size**0.2)
+        estimate = float(peak * xp.sqrt(xp.max(space.dot(v, v))))
+        # So few steps tend to fall short by up to this power of the order.
+        return np.array(estimate * self.side.size**0.2)
 
 
-#: Makes a preconditioner from a side, its columns' alphas, whether `lowest` is needed, and a
-#: generator. It returns None if the factorisation breaks down.
+#: Makes a preconditioner from a side, its columns' alphas, whether `is_exact` will be of use,
+#: and a generator. It returns None if the factorisation breaks down.
 Builder = Callable[[Side, Host, bool, np.random.Generator], Preconditioner | None]
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,18 @@ from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Inverse, Pair, Space
 
 from .._problems.side import Side
-from .base import Preconditioner, regularising_shift
+from .base import EXACT_FACTOR_ERROR, Preconditioner, regularising_shift
 
 #: The count sketch has this many rows for each column of B.
 SKETCH_ROWS = 3
+#: The share of a float32 diagonal that is added to it, which averts most breakdowns.
+_FLOAT32_SLACK = 1e-6
 
 
-def in_type(space: Space, dtype: Any, operation: Any, v: Array) -> Array:
+def in_type(space: Space, dtype: Any, operation: Callable[[Array], Array], v: Array) -> Array:
     """Apply a linear operation that works in `dtype`, to a v that may be wider."""
     if v.dtype == dtype:
-        same: Array = operation(v)
-        return same
+        return operation(v)
     # Float32 has little range, so each column is scaled to about 1.
     size = space.dot(v, v) ** 0.5
     return space.cast(operation(space.cast(space.ratio(v, size), dtype)), v.dtype) * size
@@ -29,71 +32,92 @@ def in_type(space: Space, dtype: Any, operation: Any, v: Array) -> Array:
 class Triangular(Preconditioner):
     """``M = RᵀR``, for the upper triangle R of `upper`."""
 
-    def __init__(self, side: Side, name: str, upper: Array, inverse: Inverse | None = None) -> None:
+    def __init__(self, side: Side, upper: Array, inverse: Inverse | None = None) -> None:
         super().__init__(side)
-        self.name, self.upper = name, upper
+        self.upper = upper
         self.inverse = side.space.invert(upper) if inverse is None else inverse
 
     def apply(self, descent: Array) -> Array:
         times, transposed_times, _ = self.inverse
         return in_type(self.space, self.upper.dtype, lambda v: times(transposed_times(v)), descent)
 
-    def halves(self, descent: Array) -> Pair:
-        half = in_type(self.space, self.upper.dtype, self.inverse.transposed_times, descent)
-        return half, half
+    def energy_pair(self, descent: Array) -> Pair:
+        whitened = in_type(self.space, self.upper.dtype, self.inverse.transposed_times, descent)
+        return whitened, whitened
 
 
-def gram(side: Side, single: bool) -> Array:
+class Cholesky(Triangular):
+    kind, name = "cholesky", "the Cholesky factor of the Gram matrix"
+    nearly_exact = True
+
+    @cached_property
+    def is_exact(self) -> bool:
+        # Forming G squares the condition number. Where that is too much, a probe may still pass.
+        roundoffs = 10 * self.side.size + self.side.rows
+        return ROUNDOFF * roundoffs * float(self.condition) ** 2 < EXACT_FACTOR_ERROR
+
+
+class Cholesky32(Triangular):
+    kind, name = "cholesky-float32", "the Cholesky factor of a float32 Gram matrix"
+    nearly_exact = True
+
+
+class SketchedCholesky(Triangular):
+    kind, name = "count-sketch", "the Cholesky factor of a count sketch"
+
+
+class ShiftedCholesky(Triangular):
+    kind, name = "shifted-cholesky", "the Cholesky factor of the shifted Gram matrix"
+
+    def __init__(self, side: Side, upper: Array, shift: float) -> None:
+        super().__init__(side, upper)
+        self.shift = shift
+
+
+def gram(side: Side, float32: bool) -> Array:
     """Return G, for `Side.memo`."""
-    return side.dense(side.space.xp.float32 if single else side.space.dtype)
+    return side.dense(side.space.xp.float32 if float32 else side.space.dtype)
 
 
 def _sketched_gram(side: Side, rng: np.random.Generator) -> Array:
     return side.B.sketched_gram(SKETCH_ROWS * side.size, rng)
 
 
-def _factor(side: Side, name: str, dense: Array, shift: float, slack: float) -> Triangular | None:
-    """Factor with that shift, and `slack` times the diagonal, which averts most breakdowns."""
-    space = side.space
+def _upper(space: Space, dense: Array, shift: float, slack: float = 0.0) -> Array | None:
+    """Factor a matrix plus `shift` times the identity and `slack` times its own diagonal."""
     diagonal = space.cast(space.xp.linalg.diagonal(dense), space.dtype)
-    upper = space.cholesky(dense, shift + slack * diagonal)
-    return None if upper is None else Triangular(side, f"the Cholesky factor of {name}", upper)
+    return space.cholesky(dense, shift + slack * diagonal)
 
 
-def cholesky(
+def cholesky(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Cholesky | None:
+    upper = _upper(side.space, side.memo(gram, False), float(alphas[0]))
+    return None if upper is None else Cholesky(side, upper)
+
+
+def cholesky32(
     side: Side, alphas: Host, certify: bool, rng: np.random.Generator
-) -> Triangular | None:
-    found = _factor(side, "the Gram matrix", side.memo(gram, False), float(alphas[0]), 0.0)
-    if found is not None:
-        # Forming G squares the condition number. This is about how far the worst rounding errors
-        # could move M⁻¹H from I. Where that is too far, a probe can measure it.
-        slip = ROUNDOFF * float(found.condition) ** 2 * (10 * side.size + side.rows)
-        found.lowest, found.nearly_exact = 0.5 * (slip < 0.05), True
-    return found
+) -> Cholesky32 | None:
+    upper = _upper(side.space, side.memo(gram, True), float(alphas[0]), _FLOAT32_SLACK)
+    return None if upper is None else Cholesky32(side, upper)
 
 
-def single(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Triangular | None:
-    found = _factor(side, "a float32 Gram matrix", side.memo(gram, True), float(alphas[0]), 1e-6)
-    if found is not None:
-        found.nearly_exact = True
-    return found
-
-
-def unshifted_single(side: Side, alpha: float) -> Triangular | None:
-    """Factor in float32 for solves that will not be refined, which a shift would bias."""
-    return _factor(side, "a float32 Gram matrix", side.memo(gram, True), alpha, 0.0)
+def unshifted_single(side: Side, alpha: float) -> Cholesky32 | None:
+    """Factor in float32 for solves that will not be refined, which any slack would bias."""
+    upper = _upper(side.space, side.memo(gram, True), alpha)
+    return None if upper is None else Cholesky32(side, upper)
 
 
 def sketched(
     side: Side, alphas: Host, certify: bool, rng: np.random.Generator
-) -> Triangular | None:
-    return _factor(side, "a count sketch", side.memo(_sketched_gram, rng), float(alphas[0]), 1e-6)
+) -> SketchedCholesky | None:
+    upper = _upper(side.space, side.memo(_sketched_gram, rng), float(alphas[0]), _FLOAT32_SLACK)
+    return None if upper is None else SketchedCholesky(side, upper)
 
 
-def shifted(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Triangular | None:
+def shifted(
+    side: Side, alphas: Host, certify: bool, rng: np.random.Generator
+) -> ShiftedCholesky | None:
     """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
     shift = max(float(alphas[0]), regularising_shift(side))
-    found = _factor(side, "the shifted Gram matrix", side.memo(gram, False), shift, 0.0)
-    if found is not None:
-        found.shift = shift
-    return found
+    upper = _upper(side.space, side.memo(gram, False), shift)
+    return None if upper is None else ShiftedCholesky(side, upper, shift)

@@ -16,7 +16,7 @@ from .base import Preconditioner
 class Diagonal(Preconditioner):
     """``M = diag(diagonal) + alpha I``. Coordinates where that is zero do not move."""
 
-    name = "the Jacobi preconditioner (the column norms)"
+    kind, name = "jacobi", "the Jacobi preconditioner (the column norms)"
 
     def __init__(self, side: Side, diagonal: Array, alphas: Host) -> None:
         super().__init__(side)

@@ -80,7 +80,7 @@ def block_solvers(
             upper = space.cholesky(block, space.take(shifts, indices) + slack * diagonal)
             if upper is not None:
                 # Any triangle gives a descent direction, so float32 will do to store it.
-                return Solver(indices, Triangular(side, "", space.cast(upper, space.xp.float32)))
+                return Solver(indices, Triangular(side, space.cast(upper, space.xp.float32)))
         raise IndefiniteError("a block of it has no Cholesky factor")
 
     count = 1 if q >= side.size else _PARTITIONS

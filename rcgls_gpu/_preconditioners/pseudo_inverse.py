@@ -16,7 +16,8 @@ class PseudoInverse(Preconditioner):
 
     def __init__(self, factor: Preconditioner) -> None:
         super().__init__(factor.side)
-        self.factor, self.name, self.shift = factor, factor.name, factor.shift
+        self.factor, self.shift = factor, factor.shift
+        self.kind, self.name = factor.kind, factor.name
 
     def _filter(self, v: Array) -> Array:
         """Keep v's part in the null space, and shrink the rest."""

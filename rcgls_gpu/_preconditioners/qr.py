@@ -1,4 +1,4 @@
-"""A rank-revealing QR factorisation of B: the slowest preconditioner, and the surest."""
+"""A rank-revealing QR factorisation of B: the slowest preconditioner, and the most reliable."""
 
 from __future__ import annotations
 
@@ -11,19 +11,36 @@ from .._problems.side import Side
 from .cholesky import Triangular
 from .rank import RowSpace, reduce
 
-_NAME = "a QR factorisation"
+
+class Qr(Triangular):
+    kind, name = "qr", "a QR factorisation"
+    nearly_exact = True
+
+    def __init__(
+        self, side: Side, upper: Array, is_exact: bool, inverse: Inverse | None = None
+    ) -> None:
+        super().__init__(side, upper, inverse)
+        self._is_exact = is_exact
+
+    @property
+    def is_exact(self) -> bool:
+        return self._is_exact
 
 
-class RankDeficient(Triangular):
+class RankDeficientQr(Qr):
+    """`upper` is the factor in the basis of B's row space, into which M⁻¹ maps."""
+
     is_singular = True
 
-    def __init__(self, side: Side, upper: Array, inverse: Inverse, row_space: RowSpace) -> None:
-        (times, transposed_times, _), basis = inverse, row_space.basis
-        inverse = Inverse(lambda v: basis @ times(v), lambda v: transposed_times(basis.T @ v))
-        if not basis.shape[1]:
-            inverse = Inverse(lambda v: 0.0 * v, lambda v: 0.0 * v)
-        super().__init__(side, f"{_NAME}, which found rank {basis.shape[1]}", upper, inverse)
-        self.row_space = row_space
+    def __init__(self, side: Side, upper: Array, is_exact: bool, row_space: RowSpace) -> None:
+        space, basis, rank = side.space, row_space.basis, row_space.basis.shape[1]
+        if rank == 0:
+            inverse = Inverse(space.xp.zeros_like, space.xp.zeros_like)
+        else:
+            times, transposed_times, _ = space.invert(upper)
+            inverse = Inverse(lambda v: basis @ times(v), lambda v: transposed_times(basis.T @ v))
+        super().__init__(side, upper, is_exact, inverse)
+        self.name, self.row_space = f"a QR factorisation, which found rank {rank}", row_space
 
     def project(self, z: Array) -> Array:
         return self.row_space.basis @ (self.row_space.basis.T @ z)
@@ -32,19 +49,19 @@ class RankDeficient(Triangular):
         return self.row_space.sensitivity @ z
 
 
-def qr(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Triangular:
-    """Return M, whose inverse maps into B's row space."""
-    space, alpha = side.space, float(alphas[0])
+def _with_penalty(side: Side, upper: Array, alpha: float) -> Array:
+    """Return the triangular factor of `upper` stacked on ``√alpha I``."""
+    space, order = side.space, upper.shape[1]
+    if order == 0:
+        return upper
+    penalty = alpha**0.5 * space.eye(order)
+    # Householder QR is accurate row by row only when the larger rows come first.
+    return space.triangle([penalty, upper] if alpha > side.total else [upper, penalty])
+
+
+def qr(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Qr:
     reduced, row_space, trusted = side.memo(reduce)
-    rank = reduced.shape[1]
-    upper, inverse = reduced, Inverse(lambda v: v, lambda v: v)
-    if rank:
-        ridge = alpha**0.5 * space.eye(rank)
-        # Householder QR is accurate row by row only when the larger rows come first.
-        upper = space.triangle([ridge, reduced] if alpha > side.total else [reduced, ridge])
-        inverse = space.invert(upper)
-    found = Triangular(side, _NAME, upper, inverse)
-    if row_space is not None:
-        found = RankDeficient(side, upper, inverse, row_space)
-    found.lowest, found.nearly_exact = 0.5 * trusted, True
-    return found
+    upper = _with_penalty(side, reduced, float(alphas[0]))
+    if row_space is None:
+        return Qr(side, upper, trusted)
+    return RankDeficientQr(side, upper, trusted, row_space)

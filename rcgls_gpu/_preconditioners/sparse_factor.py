@@ -10,6 +10,7 @@ dense *border* instead, which is eliminated last. With ``G = S + L diag(signs) L
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +22,13 @@ from rcgls_backends.interface.operator import Sparse
 
 from .._problems.least_squares import GramSide
 from .._problems.side import Side
-from .base import Preconditioner, regularising_shift
+from .base import EXACT_FACTOR_ERROR, Preconditioner, regularising_shift
 from .ordering import Ordering, best_ordering
 
 #: The most dense rows, and the most dense columns, in the border.
 _BORDER = 128
+#: A shift of at most this share of the smallest eigenvalue leaves a factor as good as exact.
+_HARMLESS_SHIFT = 0.2
 Solve = Callable[[Host], Host]
 
 
@@ -53,6 +56,13 @@ def _outliers(lengths: Host, size: int) -> Host:
     """Return the few lines that are far longer than the rest."""
     long = np.flatnonzero(lengths > max(10 * lengths.mean(), 2 * size**0.5))
     return long[np.argsort(-lengths[long])[:_BORDER]]
+
+
+def fewest_products(side: Side) -> float:
+    """Return a lower bound, which needs no pass, on the products that forming S takes."""
+    entries = float(side.matrix.entries)
+    # Rows of equal length would take the fewest.
+    return entries**2 / side.rows if isinstance(side, GramSide) else entries
 
 
 def survey(side: Side) -> tuple[float, float]:
@@ -152,20 +162,39 @@ def _factor_core(found: Structure, shift: Host) -> Solve:
 
 
 class SparseFactor(Preconditioner):
+    """A factor of G plus the diagonal `added`. If that is one shift above alpha, pass `shift`."""
+
     nearly_exact = True
 
-    def __init__(self, side: Side, found: Structure, solve: Solve, shift: Host) -> None:
+    def __init__(self, side: Side, added: Host, certify: bool, shift: float | None = None) -> None:
         super().__init__(side)
-        kind = "sparse" if found.ordering.bandwidth is None else "banded Cholesky"
-        self.name, self.found, self.solve = f"a {kind} factorisation", found, solve
+        found = side.memo(structure)
+        self.found, self.shift, self._certify = found, shift, certify
+        if found.ordering.bandwidth is None:
+            self.kind, self.name = "sparse", "a sparse factorisation"
+        else:
+            self.kind, self.name = "banded", "a banded Cholesky factorisation"
+        self.solve = solve = _factor_core(found, added[found.inner])
         if len(found.corner):
             self.solved_edge = solve(found.edge)
             schur = found.corner - found.edge.T @ self.solved_edge
-            schur[np.diag_indices(len(found.outer))] += shift[found.outer]
+            schur[np.diag_indices(len(found.outer))] += added[found.outer]
             sizes = np.sqrt(np.abs(found.corner.diagonal()) + np.abs(schur.diagonal()))
             self.inverse_schur = (
                 np.linalg.inv(schur / sizes / sizes[:, None]) / sizes / sizes[:, None]
             )
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """As for a dense Cholesky factor. Only a probe can judge one with a low-rank part."""
+        side, found = self.side, self.found
+        has_low_rank = len(found.corner) > len(found.outer)
+        if not self._certify or has_low_rank or not isinstance(side, GramSide):
+            return False
+        roundoffs = side.matrix.T.terms + 10 * found.ordering.entries / side.size + len(found.outer)
+        if not ROUNDOFF * roundoffs * float(self.condition) ** 2 < EXACT_FACTOR_ERROR:
+            return False
+        return self.shift is None or self.shift * float(self.inverse_norm) < _HARMLESS_SHIFT
 
     def apply(self, descent: Array) -> Array:
         found, v = self.found, self.space.to_host(descent)
@@ -180,19 +209,11 @@ class SparseFactor(Preconditioner):
         return z if self.space.xp is np else self.space.asarray(z)
 
 
-def _build(side: Side, shift: Host, excess: float, certify: bool) -> SparseFactor | None:
-    """Factor G plus a diagonal, which lies above alpha by at most `excess`."""
-    found = side.memo(structure)
+def _build(side: Side, added: Host, certify: bool, shift: float | None) -> SparseFactor | None:
     try:
-        M = SparseFactor(side, found, _factor_core(found, shift[found.inner]), shift)
+        return SparseFactor(side, added, certify, shift)
     except (RuntimeError, MemoryError, np.linalg.LinAlgError):
         return None
-    if certify and isinstance(side, GramSide) and len(found.corner) == len(found.outer):
-        # As for a dense Cholesky factor. Where this is too large, a probe can measure it.
-        terms = side.matrix.T.terms + 10 * found.ordering.entries / side.size + len(found.outer)
-        slip = ROUNDOFF * float(M.condition) ** 2 * terms
-        M.lowest = 0.5 * (slip < 0.05 and (not excess or excess * float(M.inverse_norm) < 0.2))
-    return M
 
 
 def sparse_factor(
@@ -201,7 +222,7 @@ def sparse_factor(
     # A shift the size of the rounding errors averts breakdowns. Empty columns are held still.
     magnitudes = side.space.to_host(side.magnitudes)
     nudge = np.where(magnitudes + alphas[0] > 0, 1e-15 * magnitudes, 1e200)
-    return _build(side, alphas[0] + nudge, 0.0, certify)
+    return _build(side, alphas[0] + nudge, certify, None)
 
 
 def shifted_sparse_factor(
@@ -209,7 +230,4 @@ def shifted_sparse_factor(
 ) -> Preconditioner | None:
     """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
     shift = max(float(alphas[0]), regularising_shift(side))
-    found = _build(side, np.full(side.size, shift), shift, certify)
-    if found is not None:
-        found.shift = shift
-    return found
+    return _build(side, np.full(side.size, shift), certify, shift)

@@ -54,15 +54,18 @@ def eigen(side: Side, single: bool) -> Eigen:
 
 
 class Spectral(Preconditioner):
-    name = "an eigendecomposition of the Gram matrix"
+    kind, name = "eigendecomposition", "an eigendecomposition of the Gram matrix"
     nearly_exact = True
 
     def __init__(self, side: Side, found: Eigen, alphas: Host) -> None:
         super().__init__(side)
         self.eigen, self.alphas = found, alphas[:1] if alphas.min() == alphas.max() else alphas
         self.filters = self.space.asarray(found.filters(self.alphas), found.vectors.dtype)
-        exact = found.vectors.dtype == self.space.dtype and is_exact(side, self.alphas).all()
-        self.lowest = 0.5 * bool(exact)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        is_float64 = self.eigen.vectors.dtype == self.space.dtype
+        return bool(is_float64 and is_exact(self.side, self.alphas).all())
 
     def apply(self, descent: Array) -> Array:
         vectors = self.eigen.vectors
@@ -95,4 +98,4 @@ def is_exact(side: Side, alphas: Host) -> Host:
 
 def spectral(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Spectral | None:
     found = Spectral(side, side.memo(eigen, False), alphas)
-    return found if found.lowest else None
+    return found if found.is_exact else None

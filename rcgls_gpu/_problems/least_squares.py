@@ -34,10 +34,17 @@ _FURTHER_ROUNDOFFS = 2
 class GramSide(Side):
     """``G = BᵀB``."""
 
+    @property
+    def rmatvec_sums(self) -> int:
+        return self.size
+
+    def in_float32(self) -> GramSide:
+        return self.memo(_rounded_side) if isinstance(self.matrix, Float32Copy) else self
+
     def rmatvec(self, image: Array) -> Array:
         return self.B.T.matmul(image)
 
-    def partner(self, p: Array, image: Array) -> Array:
+    def left_vector(self, p: Array, image: Array) -> Array:
         return image
 
     def product(self, p: Array) -> Array:
@@ -125,7 +132,6 @@ class GramSide(Side):
         return v - u @ (accurate_product(self.space, u.T, v) / self.space.dot(u, u)[:, None])
 
     def check_range(self) -> None:
-        """Refuse columns that would pass for zero because their squares underflow."""
         space, xp = self.space, self.space.xp
         vanished = self.raw_squares < 1e-290
         if not bool(xp.any(vanished)):
@@ -135,7 +141,7 @@ class GramSide(Side):
             raise ValueError("A has entries so small that their squares vanish; rescale A.")
 
 
-def in_single_precision(side: GramSide) -> GramSide:
+def _rounded_side(side: GramSide) -> GramSide:
     """Return a side with the same G to float32's accuracy, which is quicker to sweep."""
     assert isinstance(side.matrix, Float32Copy)
     view, work = side.B.view, side.B.work

@@ -54,10 +54,14 @@ class GivenSide(Side):
     def is_kernel(self) -> bool:
         return self.has_columns and not self.is_sparse
 
+    @property
+    def rmatvec_sums(self) -> int:
+        return 0
+
     def rmatvec(self, image: Array) -> Array:
         return image
 
-    def partner(self, p: Array, image: Array) -> Array:
+    def left_vector(self, p: Array, image: Array) -> Array:
         return p
 
     def product(self, p: Array) -> Array:
@@ -104,14 +108,17 @@ class GivenSide(Side):
         return magnitudes
 
     @cached_property
-    def single_error(self) -> float:
+    def float32_error(self) -> float:
         """About the norm of K's error, if it is evaluated afresh in each pass and in float32."""
         if self.matrix.is_stored or not isinstance(self.matrix, Float32Copy):
             return 0.0
         roundoff = self.matrix.in_float32(keep_rows=True).roundoff
         return roundoff * self.entry_roundoffs * self.total / math.sqrt(self.size)
 
-    def in_single_precision(self) -> Counted:
+    def allows_float32(self, alpha: float) -> bool:
+        return 0 < self.float32_error < alpha / 100
+
+    def float32_K(self) -> Counted:
         assert isinstance(self.matrix, Float32Copy)
         return replace(self.B, view=View(self.matrix.in_float32(keep_rows=True)))
 
@@ -166,7 +173,7 @@ class PositiveDefinite(Problem):
         # to float32 above all, may have moved a null eigenvalue a little below zero.
         side, eps = self.side, float(self.space.xp.finfo(self.side.matrix.dtype).eps)
         least, alpha = float(side.least_quotient[0]), float(self.alphas.min())
-        moved = eps * side.total + 5 * side.single_error
+        moved = eps * side.total + 5 * side.float32_error
         if least < -max(min(moved, 0.5 * alpha), 1e-11 * (side.total + alpha)):
             raise IndefiniteError("it has a negative eigenvalue")
 

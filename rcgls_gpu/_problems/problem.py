@@ -88,7 +88,7 @@ class Problem(ABC):
 
     def inner(self, p: Array, image: Array, q: Array, q_image: Array) -> Array:
         """Return ``pᵀHq``, from the two vectors and their images."""
-        parts = self.space.dots([(self.side.partner(p, image), q_image), (p, q)])
+        parts = self.space.dots([(self.side.left_vector(p, image), q_image), (p, q)])
         return parts[0, :] + self.alpha[0, :] * parts[1, :]
 
     def residual(self, z: Array | None) -> Array:

@@ -89,6 +89,22 @@ class Side(ABC):
         live: Array = self.space.xp.sign(self.magnitudes)[:, None]
         return live
 
+    def in_float32(self) -> Side:
+        """Return a side with the same G to float32's accuracy that is quicker to sweep, if any."""
+        return self
+
+    def allows_float32(self, alpha: float) -> bool:
+        """Tell whether an iteration would still converge on a float32 matrix."""
+        return True
+
+    def check_range(self) -> None:  # noqa: B027
+        """Refuse columns that would pass for zero because their squares underflow."""
+
+    @property
+    @abstractmethod
+    def rmatvec_sums(self) -> int:
+        """The number of sums, each with its rounding error, that `rmatvec` forms."""
+
     def matvec(self, p: Array) -> Array:
         return self.B.matmul(p)
 
@@ -96,7 +112,7 @@ class Side(ABC):
     def rmatvec(self, image: Array) -> Array: ...
 
     @abstractmethod
-    def partner(self, p: Array, image: Array) -> Array:
+    def left_vector(self, p: Array, image: Array) -> Array:
         """Return the vector whose product with any q's image is ``pᵀGq``."""
 
     @abstractmethod

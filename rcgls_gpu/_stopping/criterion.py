@@ -21,6 +21,11 @@ from .._preconditioners.jacobi import Diagonal
 from .._problems.problem import Point, Problem
 from .._problems.side import Side
 
+#: A smaller `tol`, or 0, is planned for as this.
+LEAST_TOL = 1e-12
+#: The factor by which the allowed error should exceed a forecast of the rounding floor.
+ROUNDING_MARGIN = 20
+
 
 class Errors(NamedTuple):
     """The norm of x and its absolute errors, on the host, one entry a target."""
@@ -32,8 +37,12 @@ class Errors(NamedTuple):
     cast: Host
 
     @property
+    def total(self) -> Host:
+        return np.asarray(self.error + self.floor + self.cast)
+
+    @property
     def bound(self) -> Host:
-        return relative_bound(self.error + self.floor + self.cast, self.norm)
+        return relative_bound(self.total, self.norm)
 
 
 def relative_bound(error: Host, norm: Host) -> Host:
@@ -62,11 +71,11 @@ class Criterion:
     def shows_full_rank(self) -> bool:
         return self.preconditioner is not None and not self.preconditioner.is_singular
 
-    def halves(self, descent: Array) -> Pair:
+    def energy_pair(self, descent: Array) -> Pair:
         """Return two vectors whose product is the energy ``gᵀM⁻¹g``."""
         if self.preconditioner is None:
             return descent, descent
-        return self.preconditioner.halves(descent)
+        return self.preconditioner.energy_pair(descent)
 
     def error(self, energy: Host) -> Host:
         """Return the error of x that a descent of that energy allows."""
@@ -93,7 +102,7 @@ class Criterion:
     def errors(self, problem: Problem, point: Point) -> Errors:
         """Return what this criterion says of a point."""
         space, xp, x = problem.space, problem.space.xp, point.x
-        pairs = [(x, x), self.halves(problem.feasible_descent(point.z, point.descent))]
+        pairs = [(x, x), self.energy_pair(problem.feasible_descent(point.z, point.descent))]
         if problem.side.matrix.dtype != space.dtype:
             lost = x - space.cast(space.cast(x, xp.float32), space.dtype)
             pairs.append((lost, lost))
@@ -156,7 +165,7 @@ def from_diagonal(problem: Problem, diagonal: Array) -> Criterion:
     return replace(from_preconditioner(problem, below, 1.0), proven=True)
 
 
-def from_nothing(problem: Problem) -> Criterion:
+def without_bound(problem: Problem) -> Criterion:
     """Return what tells when to stop trying, where alpha is 0 and the spectrum unknown."""
     largest = np.full_like(problem.alphas, max(problem.side.total, 1e-300))
     return replace(from_lowest(problem, 1e-4 * largest), is_bound=False)
@@ -166,4 +175,4 @@ def penalty_suffices(side: Side, alpha: float, tol: float, total: float | None =
     """Tell whether rounding errors are likely to leave room for the proven bound."""
     # The floor is about eps ‖A‖_F ‖r‖ / alpha, and ‖r‖ about ‖x‖ times a column's norm.
     scale = (side.total if total is None else total) / min(side.matrix.shape) ** 0.5
-    return bool(alpha * max(tol, 1e-12) > 20 * side.matrix.roundoff * scale)
+    return bool(alpha * max(tol, LEAST_TOL) > ROUNDING_MARGIN * side.matrix.roundoff * scale)

@@ -89,12 +89,12 @@ class Probe:
         beta, self.slope = space.ratio(slope, self.slope), slope
         self.p = proposal + beta * self.p
         image = side.matvec(self.p)
-        parts = space.dots([(side.partner(self.p, image), image), (self.p, self.p)])
+        parts = space.dots([(side.left_vector(self.p, image), image), (self.p, self.p)])
         length = space.ratio(slope, parts[0, :] + self.shift * parts[1, :])
         self.e, self.r = self.e + length * self.p, space.subtract(self.r, [image], length[None, :])
         sized = self.norms * self.e
         parts = space.dots(
-            [(sized, sized), (side.partner(-self.e, self.r), self.r), (self.e, self.e)]
+            [(sized, sized), (side.left_vector(-self.e, self.r), self.r), (self.e, self.e)]
         )
         scalars = space.xp.concat([parts[:, 0], slope, beta, length])
         size, misfit, squares, steepness, momentum, step = space.to_host(scalars)

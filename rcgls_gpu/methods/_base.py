@@ -8,13 +8,17 @@ from collections.abc import Callable
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
-from rcgls_backends.interface.operator import Float32Copy
 from rcgls_backends.interface.space import Pair
 
-from .._problems.least_squares import GramSide, in_single_precision
+from .._preconditioners.base import Preconditioner
 from .._problems.problem import Point, Problem, less_penalty
 from .._problems.side import Side
 from ._step import Step
+
+#: Between checks, the error can fall to about this many roundoffs of the matrix that is read.
+_ATTAINABLE_ROUNDOFFS = 100
+#: Directions are forgotten if a check changes the descent by more than this share of its size.
+_STRAYED = 0.01
 
 
 class Method(ABC):
@@ -22,6 +26,8 @@ class Method(ABC):
 
     #: Whether the method updates the residual; if not, it updates the descent.
     keeps_residual: bool
+    #: The preconditioner that its steps use, for the plan.
+    preconditioner: Preconditioner | None = None
     #: Whether z is known to have stayed in B's row space.
     in_row_space = False
     #: Whether an iteration or two should reach the rounding floor from anywhere.
@@ -32,20 +38,23 @@ class Method(ABC):
     between_epochs = True
     #: The true descent's size, as a first guess, for each unit of the method's estimate.
     estimate_scale = 1.0
-    #: The share of the error below which its arithmetic stalls, until it resumes from a check.
-    reach = 0.0
+    #: In float32, the share of the error at which it stalls until the next check. Otherwise 0.
+    attainable_reduction = 0.0
 
     def __init__(self, problem: Problem, start: Array | None) -> None:
         self.problem, self.space = problem, problem.space
         self.z = problem.zeros() if start is None else start
 
     @abstractmethod
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
-        """Take one iteration or, unless `single`, up to an epoch's; return steps and epochs."""
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
+        """Take up to an epoch's iterations, or only one. Return the steps and the epochs."""
 
     @abstractmethod
-    def measure(self, halves: Callable[[Array], Pair]) -> tuple[Host, Host]:
-        """Return about the product of ``halves(descent)``, and ``‖x‖``: one wait and no pass."""
+    def measure(self, energy_pair: Callable[[Array], Pair]) -> tuple[Host, Host]:
+        """Estimate the descent's energy and ``‖x‖``, with one wait for the device and no pass.
+
+        The energy is the product of the two vectors that ``energy_pair(descent)`` returns.
+        """
 
     @abstractmethod
     def resume(self, point: Point) -> None:
@@ -58,20 +67,18 @@ class Method(ABC):
 
 
 class ResidualMethod(Method):
-    """A method that reads B a block of columns at a time: the descent is ``Bᵀr + bias()``.
+    """A method that reads B a block of columns at a time. Its descent is ``Bᵀr + linear_term()``.
 
-    With `single`, it reads a float32 B. It then solves for the correction since the last check,
+    With `float32`, it reads a float32 B. It then solves for the correction since the last check,
     whose descent it takes as exact, so that the rounding errors shrink with the error.
     """
 
     keeps_residual = True
 
-    def __init__(self, problem: Problem, start: Array | None, single: bool = False) -> None:
+    def __init__(self, problem: Problem, start: Array | None, float32: bool = False) -> None:
         super().__init__(problem, start)
-        self.side: Side = problem.side
-        if single and isinstance(self.side, GramSide) and isinstance(self.side.matrix, Float32Copy):
-            self.side = self.side.memo(in_single_precision)
-        self.reach = 100 * (self.side.matrix.roundoff - ROUNDOFF)
+        self.side: Side = problem.side.in_float32() if float32 else problem.side
+        self.attainable_reduction = _ATTAINABLE_ROUNDOFFS * (self.side.matrix.roundoff - ROUNDOFF)
         #: The descent at the last check, plus alpha z, while solving for a correction.
         self.constant: Array | None = None
         #: Each coordinate's descent when it was last visited.
@@ -79,16 +86,18 @@ class ResidualMethod(Method):
         if self.side is problem.side:
             self.residual = problem.residual(start)
         elif start is not None:
-            self._correct(problem.evaluate(start, with_residual=False))
+            self._start_correction(problem.evaluate(start, with_residual=False))
+        elif problem.is_dual:  # The float32 B may have fewer rows.
+            self.residual = self._zero_residual()
         else:
-            self.residual = self._no_residual() if problem.is_dual else problem.residual(None)
+            self.residual = problem.residual(None)
 
-    def _no_residual(self) -> Array:
+    def _zero_residual(self) -> Array:
         return self.space.zeros(self.side.rows, self.z.shape[1])
 
-    def _correct(self, point: Point) -> None:
+    def _start_correction(self, point: Point) -> None:
         self.constant = point.descent + self.problem.alpha * point.z
-        self.residual = self._no_residual()
+        self.residual = self._zero_residual()
 
     def linear_term(self) -> Array:
         """Return, as a new array, the descent less ``Bᵀr``."""
@@ -98,16 +107,19 @@ class ResidualMethod(Method):
             self.space.xp, self.constant, self.problem.alpha, self.z
         )
 
-    def measure(self, halves: Callable[[Array], Pair]) -> tuple[Host, Host]:
-        is_x = self.problem.is_dual and self.constant is None
-        pair = (self.residual, self.residual) if is_x else self.problem.norm_pair(self.z, None)
-        energy, squares = self.space.to_host(self.space.dots([halves(self.last_descent), pair]))
+    def measure(self, energy_pair: Callable[[Array], Pair]) -> tuple[Host, Host]:
+        if self.problem.is_dual and self.constant is None:  # The residual is -x.
+            norm_pair = self.residual, self.residual
+        else:
+            norm_pair = self.problem.norm_pair(self.z, None)
+        sums = self.space.dots([energy_pair(self.last_descent), norm_pair])
+        energy, squares = self.space.to_host(sums)
         return energy, np.sqrt(np.abs(squares))
 
     def resume(self, point: Point) -> None:
         self.z = point.z
         if point.residual is None or point.accurate or self.side is not self.problem.side:
-            self._correct(point)
+            self._start_correction(point)
         else:
             self.constant, self.residual = None, point.residual
 
@@ -124,63 +136,67 @@ class DescentMethod(Method):
 
     A step is then one read of A and one round on a cluster, and nothing as long as A's rows is
     stored or sent.
+
+    Below its own rounding errors, the descent points into the null space, where conjugate
+    gradients diverge. A target whose descent is that small waits for the next check.
     """
 
     keeps_residual = False
 
-    def __init__(self, problem: Problem, start: Array | None, memory: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, start: Array | None, memory: int = 1, may_be_singular: bool = True
+    ) -> None:
         super().__init__(problem, start)
-        self.step = Step(problem, memory)
-        self._weights = self._inverse_magnitudes()
+        self.step = Step(problem, memory, may_be_singular)
+        magnitudes = problem.side.magnitudes[:, None] + float(problem.alphas.min())
+        self._weights = self.space.ratio(self.space.xp.ones_like(magnitudes), magnitudes)
         if start is None:
-            self._adopt(1.0 * problem.rhs, 0.0 if problem.is_dual else problem.b_squares)
+            residual_squares = 0.0 if problem.is_dual else problem.b_squares
+            self._set_descent(self.space.xp.asarray(problem.rhs, copy=True), residual_squares)
         else:
             point = problem.evaluate(start, with_residual=False)
-            self._adopt(point.descent, point.residual_squares)
+            self._set_descent(point.descent, point.residual_squares)
 
-    def _inverse_magnitudes(self) -> Array:
-        magnitudes = self.problem.side.magnitudes[:, None] + float(self.problem.alphas.min())
-        return self.space.ratio(self.space.xp.ones_like(magnitudes), magnitudes)
-
-    def _size(self, descent: Array) -> Pair:
+    def _scaled_pair(self, descent: Array) -> Pair:
+        """Return two vectors whose product is the squared norm with B's columns scaled to 1."""
         return self._weights * descent, descent
 
-    def _adopt(self, descent: Array, residual_squares: Array | float) -> None:
-        # Below its own rounding errors, the descent points into the null space, where
-        # conjugate gradients diverge. A target waits there for the next check.
+    def _set_descent(self, descent: Array, residual_squares: Array | float) -> None:
         self.descent, side = descent, self.problem.side
-        size = self.space.dot(*self._size(descent))
-        noise = size + float(side.size * isinstance(side, GramSide)) * residual_squares
+        noise = self.space.dot(*self._scaled_pair(descent)) + side.rmatvec_sums * residual_squares
         self._noise = side.matrix.roundoff**2 * self.space.to_host(noise)
         self.moving = np.ones(len(self._noise), bool)
 
-    def live_descent(self) -> Array:
+    def moving_descent(self) -> Array:
         """Return the descent, with zeros for the targets that must wait."""
-        return self.descent if self.moving.all() else self.descent * self.space.asarray(self.moving)
+        if self.moving.all():
+            return self.descent
+        return self.descent * self.space.asarray(self.moving)
 
-    def watched(self) -> Pair:
-        """Return a further pair whose product `measure` should pass to `take_note`."""
-        return self._size(self.descent)
+    def size_pair(self) -> Pair:
+        """Return two vectors whose product `measure` passes to `note_size`."""
+        return self._scaled_pair(self.descent)
 
-    def take_note(self, product: Host) -> None:
-        self.moving = product > self._noise
+    def note_size(self, size: Host) -> None:
+        """Decide from the descent's squared size which targets may move."""
+        self.moving = size > self._noise
 
-    def measure(self, halves: Callable[[Array], Pair]) -> tuple[Host, Host]:
+    def measure(self, energy_pair: Callable[[Array], Pair]) -> tuple[Host, Host]:
         problem = self.problem
         descent = problem.feasible_descent(self.z, self.descent)
-        pairs = [halves(descent), problem.norm_pair(self.z, self.descent), self.watched()]
-        energy, squares, product = self.space.to_host(self.space.dots(pairs))
-        self.take_note(product)
+        pairs = [energy_pair(descent), problem.norm_pair(self.z, self.descent), self.size_pair()]
+        energy, squares, size = self.space.to_host(self.space.dots(pairs))
+        self.note_size(size)
+        # An energy of zero calls for a check.
         return np.where(self.moving | np.isnan(energy), energy, 0.0), np.sqrt(np.abs(squares))
 
     def resume(self, point: Point) -> None:
         # Where the recurrence has strayed, its directions no longer suit the descent.
-        sizes = self.space.dots(
-            [self._size(point.descent - self.descent), self._size(point.descent)]
-        )
-        self.step.forget(sizes[0, :] > 1e-4 * sizes[1, :])
+        change = point.descent - self.descent
+        sizes = self.space.dots([self._scaled_pair(change), self._scaled_pair(point.descent)])
+        self.step.forget(sizes[0, :] > _STRAYED**2 * sizes[1, :])
         self.z = point.z
-        self._adopt(point.descent, point.residual_squares)
+        self._set_descent(point.descent, point.residual_squares)
 
     def keep(self, targets: Host) -> None:
         super().keep(targets)

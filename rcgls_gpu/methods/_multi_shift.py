@@ -38,7 +38,7 @@ class MultiShift(Method):
         self.directions = self.space.take(self.p, self.owner, axis=1)
         self.zeta, self.older, self.momentum = np.ones((3, len(columns))) * [[1], [1], [0]]
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         space, xp, descents, scalars = self.space, self.space.xp, [], []
         steps = min(_MOST_STEPS, 1 + self.steps // 4, math.ceil(budget))
         for _ in range(steps):
@@ -84,9 +84,9 @@ class MultiShift(Method):
         combined: Array = parts[0] if len(parts) == 1 else space.xp.concat(parts, axis=1)
         return combined
 
-    def measure(self, halves: Callable[[Array], Pair]) -> tuple[Host, Host]:
+    def measure(self, energy_pair: Callable[[Array], Pair]) -> tuple[Host, Host]:
         space = self.space
-        table = [space.dot(*halves(self.g)), space.dot(*self.problem.norm_pair(self.z, None))]
+        table = [space.dot(*energy_pair(self.g)), space.dot(*self.problem.norm_pair(self.z, None))]
         energy, squares = np.split(space.to_host(space.xp.concat(table)), [self.g.shape[1]])
         return self.zeta**2 * energy[self.owner], np.sqrt(np.abs(squares))
 

@@ -18,17 +18,17 @@ class NearbySweep(DescentMethod):
     """Block Gauss-Seidel on ``H - FFᵀ``, where F = HU is a pivoted Cholesky factor."""
 
     def __init__(
-        self, problem: Problem, start: Array | None, q: int, single: bool, rng: np.random.Generator
+        self, problem: Problem, start: Array | None, q: int, float32: bool, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, start, _MEMORY)
         side, alpha, self.rng, self.passes = problem.side, float(problem.alphas[0]), rng, 0
         assert isinstance(side, GivenSide)
         self.deflation = pivoted_cholesky(side, alpha, rng)
         self.partitions = block_solvers(side, alpha, self.deflation, q, rng)
-        self.K = side.in_single_precision() if single else side.K
-        self.reach = side.single_error / alpha / 100 if single else 0.0
+        self.K = side.float32_K() if float32 else side.K
+        self.attainable_reduction = side.float32_error / alpha / 100 if float32 else 0.0
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         space, (pivots, mix, F) = self.space, self.deflation
         partition = self.partitions[self.passes % len(self.partitions)]
         solvers = [partition[number] for number in self.rng.permutation(len(partition))]

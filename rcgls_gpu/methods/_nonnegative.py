@@ -21,15 +21,15 @@ class ProjectedSweep(ResidualMethod):
     side: GramSide
 
     def __init__(
-        self, problem: Problem, start: Array | None, single: bool, rng: np.random.Generator
+        self, problem: Problem, start: Array | None, float32: bool, rng: np.random.Generator
     ) -> None:
-        super().__init__(problem, start, single)
+        super().__init__(problem, start, float32)
         assert isinstance(self.side.matrix, FusedSweeps)
         sweeper = self.side.matrix.sweeper(self.side.quadratic(), 1, 0)
         assert isinstance(sweeper, BoundedSweeper)
         self.sweeper, self.rng = sweeper, rng
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         B = self.side.B
         offset = B.view.T.centre(self.linear_term(), self.residual)
         arguments = offset, self.residual, self.problem.alphas, self.rng
@@ -45,14 +45,16 @@ class ProjectedCg(DescentMethod):
     A step that would cross zero is projected back, which frees or fixes many coordinates at once.
     """
 
+    preconditioner: Preconditioner
+
     def __init__(self, problem: Problem, start: Array | None, M: Preconditioner) -> None:
         super().__init__(problem, start)
-        self.M, self.p, self.product = M, problem.zeros(), problem.zeros()
+        self.preconditioner, self.p, self.product = M, problem.zeros(), problem.zeros()
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         space, xp, problem, z = self.space, self.space.xp, self.problem, self.z
         g = problem.feasible_descent(z, self.descent)
-        d = self.M.apply(g)
+        d = self.preconditioner.apply(g)
         p = d - space.ratio(space.dot(d, self.product), space.dot(self.p, self.product)) * self.p
         p = problem.feasible_descent(z, p)
         p = xp.where(space.dot(self.descent, p) > 0.1 * space.dot(g, d), p, d)
@@ -81,25 +83,28 @@ class ProjectedCg(DescentMethod):
 
     def keep(self, targets: Host) -> None:
         super().keep(targets)
-        self.M = self.M.keep(targets)
+        self.preconditioner = self.preconditioner.keep(targets)
         self.p, self.product = (self.space.take(v, targets, axis=1) for v in (self.p, self.product))
 
 
 class ActiveSet(DescentMethod):
     """Newton's step under the constraint, by SciPy's `nnls` on the triangular factor of M."""
 
+    preconditioner: Triangular
     refines = True
 
     def __init__(self, problem: Problem, start: Array | None, M: Triangular) -> None:
         super().__init__(problem, start)
-        self.M, self.R = M, np.triu(self.space.to_host(M.upper))
+        self.preconditioner, self.R = M, np.triu(self.space.to_host(M.upper))
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         from scipy.optimize import nnls
 
         # With M = RᵀR, the model of the objective at y is ‖Ry - Rz - R⁻ᵀg‖² and a constant.
         space, norms = self.space, np.linalg.norm(self.R, axis=0)
-        goals = self.R @ space.to_host(self.z) + space.to_host(self.M.halves(self.descent)[0])
+        goals = self.R @ space.to_host(self.z) + space.to_host(
+            self.preconditioner.energy_pair(self.descent)[0]
+        )
         found = [nnls(self.R / norms, goal, maxiter=50 * len(goal))[0] / norms for goal in goals.T]
         self.z, self.descent = space.asarray(np.transpose(found)), 0.0 * self.descent
         return 1, 1.0

@@ -35,9 +35,9 @@ class Sweep(ResidualMethod):
     estimate_scale = 0.7
 
     def __init__(
-        self, problem: Problem, start: Array | None, q: int, single: bool, rng: np.random.Generator
+        self, problem: Problem, start: Array | None, q: int, float32: bool, rng: np.random.Generator
     ) -> None:
-        super().__init__(problem, start, single)
+        super().__init__(problem, start, float32)
         side, alphas, self.rng, self.passes = self.side, problem.alphas, rng, 0
         equal = alphas.min() == alphas.max()
         # Many threads' steps, which do not see one another, act like a block's.
@@ -68,7 +68,7 @@ class Sweep(ResidualMethod):
             diagonal=quadratic.diagonal - xp.sum(HU**2, axis=1) * float(q == 1),
         )
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         space, (d, image, slope) = self.space, self._propose()
         self.passes += 1
         if self.passes == _LONG_RUN:

@@ -21,58 +21,68 @@ _STEEP = 0.02
 
 
 class Whitened(DescentMethod):
-    """With `shortcuts`, a step whose length must be near 1 is taken with no pass over A.
+    """Conjugate gradients with the preconditioner M.
 
-    `shared` tells that errors are measured with M too, so that one solve with it serves both.
+    With `unit_steps`, a step whose length must be near 1 is taken with no pass over A.
+    `shared_with_criterion` tells that errors are measured with M too, so one solve serves both.
     """
+
+    preconditioner: Preconditioner
 
     def __init__(
         self,
         problem: Problem,
         start: Array | None,
         M: Preconditioner,
-        shortcuts: bool,
-        shared: bool,
+        *,
+        is_exact: bool,
+        unit_steps: bool,
+        shared_with_criterion: bool,
+        may_be_singular: bool,
     ) -> None:
-        super().__init__(problem, start)
-        self.M, self.refines = M, M.lowest >= 0.5
-        self._watching = shortcuts and M.nearly_exact and not self.refines
-        self._unit_step = shortcuts and start is None and self.refines and not M.is_singular
-        self._shared = shared and (self._watching or self.refines)
-        self._proposal: Array | None = None
+        super().__init__(problem, start, may_be_singular=may_be_singular)
+        self.preconditioner, self.refines = M, is_exact
+        #: Whether to follow the energy ``gᵀM⁻¹g``, whose fall tells when a unit step will do.
+        self._follows_energy = unit_steps and M.nearly_exact and not is_exact
         self._energy = np.zeros(problem.b.shape[1])
+        self._next_is_unit = unit_steps and is_exact and start is None and not M.is_singular
+        self._shares_proposal = shared_with_criterion and (self._follows_energy or is_exact)
+        #: ``M⁻¹g``, if it has been computed for the present descent.
+        self._proposal: Array | None = None
 
-    def advance(self, budget: float, single: bool) -> tuple[int, float]:
-        d = self.M.apply(self.live_descent()) if self._proposal is None else self._proposal
-        if self._unit_step:
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
+        d = self._proposal
+        if d is None:
+            d = self.preconditioner.apply(self.moving_descent())
+        if self._next_is_unit:
             # A descent of zero calls for the check that gives the true one.
-            self.z, self.descent = self.z + d, 0.0 * self.descent
-            self._proposal = 0.0 * d
+            self.z, self.descent = self.z + d, self.problem.zeros()
+            self._proposal = self.problem.zeros()
         else:
             self.z, self.descent = self.step.with_product(d, None, self.z, self.descent)
             self._proposal = None
-        self._unit_step = False
+        self._next_is_unit = False
         return 1, 1.0
 
-    def _proposed(self) -> Pair:
+    def _energy_pair(self, descent: Array) -> Pair:
         if self._proposal is None:
-            self._proposal = self.M.apply(self.descent)
-        return self._proposal, self.descent
+            self._proposal = self.preconditioner.apply(descent)
+        return self._proposal, descent
 
-    def measure(self, halves: Callable[[Array], Pair]) -> tuple[Host, Host]:
-        return super().measure((lambda _: self._proposed()) if self._shared else halves)
+    def measure(self, energy_pair: Callable[[Array], Pair]) -> tuple[Host, Host]:
+        return super().measure(self._energy_pair if self._shares_proposal else energy_pair)
 
-    def watched(self) -> Pair:
-        return self._proposed() if self._watching else super().watched()
+    def size_pair(self) -> Pair:
+        return self._energy_pair(self.descent) if self._follows_energy else super().size_pair()
 
-    def take_note(self, product: Host) -> None:
-        # A factor has no null space to stray into, and along small singular vectors it gains
-        # from descents that look like noise.
-        if self._watching and product.any():
-            self._unit_step = bool((product <= _STEEP**2 * self._energy).all())
-            self._energy = product
-        elif not (self.refines or self._watching):
-            super().take_note(product)
+    def note_size(self, size: Host) -> None:
+        # With a factor no target waits: it has no null space to stray into, and along small
+        # singular vectors it gains from descents that look like noise.
+        if not (self.refines or self._follows_energy):
+            super().note_size(size)
+        elif self._follows_energy and size.any():
+            self._next_is_unit = bool((size <= _STEEP**2 * self._energy).all())
+            self._energy = size
 
     def resume(self, point: Point) -> None:
         super().resume(point)
@@ -80,4 +90,5 @@ class Whitened(DescentMethod):
 
     def keep(self, targets: Host) -> None:
         super().keep(targets)
-        self.M, self._energy, self._proposal = self.M.keep(targets), self._energy[targets], None
+        self.preconditioner = self.preconditioner.keep(targets)
+        self._energy, self._proposal = self._energy[targets], None

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from rcgls_backends.interface.arrays import to_host
 from rcgls_gpu import ConvergenceWarning, Status, lstsq, ridge, ridge_path
-from rcgls_gpu._planning import factors, table
+from rcgls_gpu._planning import factors, least_squares
 from rcgls_gpu.datasets import make_text_problem
 
 from ..helpers import METHODS, assert_solves, error, graded, iterates, lapack, problem, quietly
@@ -19,10 +19,6 @@ def test_weighted_intercept_and_several_targets(xp, method, side):
     weights = np.random.default_rng(1).integers(0, 4, len(A)) * 0.7
     options = {"method": method, "side": side, "block_size": None if method == "auto" else 6}
     arguments = xp.matrix(A), xp.vector(b), 9.0
-    if method == "rcgls-sparse" and not xp.on_cpu:
-        with pytest.raises(ValueError, match="NumPy and SciPy input only"):
-            ridge(*arguments, **options)
-        return
     result = ridge(
         *arguments, fit_intercept=True, sample_weight=xp.vector(weights), rng=0, **options
     )
@@ -118,24 +114,27 @@ def test_a_good_start_saves_epochs(side):
     assert warm.epochs < cold.epochs / 4
 
 
-def test_auto_changes_course_when_sweeps_are_slow():
+def test_auto_switches_when_sweeps_are_slow():
     A, b = graded(200, 100, 1e4)
     result = ridge(A, b, 1e-5, block_size=1)
     assert_solves(result, lapack(A, b, 1e-5)[0])
-    assert result.plan.method == "whitened" and "changed course" in result.plan.why
+    assert result.plan.method == "whitened" and result.plan.switched_from == "sweep"
     assert result.epochs < 20
 
 
-@pytest.mark.parametrize(("row", "name"), [("sketched", "count sketch"), ("single", "float32")])
+@pytest.mark.parametrize(
+    ("row", "name"), [("count_sketch", "count-sketch"), ("cholesky32", "cholesky-float32")]
+)
 @pytest.mark.parametrize("shape", [(900, 70), (70, 900)])
 @pytest.mark.parametrize(("condition", "alpha"), [(10, 1e-2), (1e6, 1e-7)])
 def test_rough_factors_still_reach_tol(kernels, monkeypatch, row, name, shape, condition, alpha):
-    monkeypatch.setattr(table, "FACTORS", [getattr(factors, row)] + table.EXACT * (condition > 10))
+    fallbacks = least_squares.EXACT if condition > 10 else []
+    monkeypatch.setattr(least_squares, "FACTORS", [getattr(factors, row), *fallbacks])
     A, b = graded(*shape, condition)
     options = {"fit_intercept": True, "sample_weight": 1 + np.arange(len(A)) % 2}
     result = ridge(A, b, alpha, method="whitened", **options)
     assert_solves(result, lapack(A, b, alpha, **options)[0])
-    assert condition > 10 or name in result.plan.why
+    assert condition > 10 or result.plan.preconditioner == name
 
 
 def test_path_on_every_backend(xp):

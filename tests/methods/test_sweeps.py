@@ -165,5 +165,5 @@ def test_the_other_side_relieves_a_slow_sweep(unfactored):
     A = sparse.hstack([A, copies, copies], "csr") / 3**0.5
     result = ridge(A, b, 0.3)
     assert_solves(result, lsqr(A, b, damp=0.3**0.5, atol=1e-14, btol=1e-14)[0])
-    assert result.plan.side == "dual" and "changed course" in result.plan.why
+    assert result.plan.side == "dual" and result.plan.switched_from
     assert result.epochs < ridge(A, b, 0.3, method="sweep", side="primal").epochs

@@ -25,7 +25,7 @@ def test_a_float32_factor_spends_its_passes_on_checks(monkeypatch):
     result = ridge(A, A[:, 0] ** 2, tol=1e-8)
     assert_solves(result, np.linalg.solve(A.T @ A + np.eye(700), A.T @ A[:, 0] ** 2), 1e-8)
     monkeypatch.setattr(_whitened, "_STEEP", 0.0)
-    assert "float32" in result.plan.why
+    assert result.plan.preconditioner == "cholesky-float32"
     assert result.epochs < ridge(A, A[:, 0] ** 2, tol=1e-8).epochs
 
 
@@ -43,7 +43,7 @@ def test_auto_takes_whole_passes_over_short_rows(xp, unfactored, intercept):
     alpha = 0.5 if xp.is_sparse else 300.0  # Uncompiled sweeps take long to converge.
     result = ridge(xp.matrix(A), xp.vector(b), alpha, fit_intercept=intercept, rng=0)
     assert_solves(result, lapack(A, b, alpha, intercept)[0])
-    assert ("short rows" in result.plan.why) == xp.is_sparse
+    assert result.plan.preconditioner == "jacobi" or not xp.is_sparse
 
 
 @pytest.mark.parametrize("convert", [sparse.csr_array, sparse.csc_array])
@@ -67,7 +67,7 @@ def test_the_sampled_rate_is_the_spread_of_the_eigenvalues(convert, rows, mean):
 @pytest.mark.parametrize("alpha", [0.0, 1.0])
 @pytest.mark.parametrize(
     ("columns", "outcome"),
-    [("independent", "column norms"), ("correlated", "Cholesky"), ("two alike", "Cholesky")],
+    [("independent", "jacobi"), ("correlated", "cholesky"), ("two alike", "cholesky")],
 )
 def test_auto_iterates_only_on_a_dense_matrix_that_suits_it(alpha, columns, outcome):
     rng = np.random.default_rng(0)
@@ -79,5 +79,5 @@ def test_auto_iterates_only_on_a_dense_matrix_that_suits_it(alpha, columns, outc
     result = ridge(A, b, alpha, tol=1e-5, rng=0)
     x = np.linalg.solve(A.T @ A + alpha * np.eye(1200), A.T @ b)
     assert_solves(result, x, 1e-5)
-    assert outcome in result.plan.why
+    assert result.plan.preconditioner.startswith(outcome)
     assert (result.epochs < 8) == (columns == "correlated")  # No epoch was spent on trying.

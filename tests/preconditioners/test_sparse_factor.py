@@ -18,7 +18,7 @@ def test_the_benchmarks_problems(name):
     A, b, alpha, intercept = structured.PROBLEMS[name](np.random.default_rng(0))
     result = ridge(A, b, alpha, fit_intercept=intercept)
     assert_solves(result, structured.truth(name, A, b, alpha, intercept))
-    assert result.epochs < 200 and "QR" not in result.plan.why
+    assert result.epochs < 200 and result.plan.preconditioner != "qr"
 
 
 def smoother(size, rng):
@@ -46,7 +46,7 @@ def test_dense_lines_intercepts_and_weights(xp, monkeypatch, extra, centred):
     options = {"fit_intercept": centred, "sample_weight": weights}
     result = ridge(xp.matrix(A), xp.vector(b), 1e-4, **options)
     assert_solves(result, lapack(A, b, 1e-4, **options)[0])
-    assert "factorisation" in result.plan.why or not xp.on_cpu
+    assert result.plan.preconditioner in ("sparse", "banded", "qr") or not xp.on_cpu
 
 
 @pytest.mark.parametrize("intercept", [False, True])
@@ -56,7 +56,7 @@ def test_fixed_effects_with_a_raw_covariate(intercept):
     A = sparse.hstack([A, 36_000 * rng.lognormal(0, 0.5, (len(b), 1))], "csr")
     result = lstsq(A, b, fit_intercept=intercept)
     assert_solves(result, exact.refined_ridge(A, b, np.zeros(3301), intercept, None))
-    assert "stays sparse" in result.plan.why
+    assert result.plan.preconditioner in ("sparse", "banded")
 
 
 @pytest.mark.parametrize("kind", ["tree", "ring", "random"])
@@ -78,7 +78,7 @@ def test_a_factor_over_the_budget_is_not_made(monkeypatch):
     monkeypatch.setattr(sparse_factor, "budget", lambda: 1000)
     A = sparse.vstack([sparse.eye_array(20_000), 3 * differences(20_000)], "csr")
     result = ridge(A, np.ones(A.shape[0]))
-    assert result.converged and "factorisation" not in result.plan.why
+    assert result.converged and result.plan.preconditioner in ("", "jacobi")
 
 
 @pytest.mark.slow
@@ -87,4 +87,4 @@ def test_a_tol_out_of_reach_does_not_make_a_large_matrix_dense():
     twins = A[:, :3]
     twins.data *= 1 + 1e-7 * np.random.default_rng(0).standard_normal(twins.nnz)
     result = quietly(sparse.hstack([A, twins]), np.ones(30_000), 1e-7, tol=1e-12, max_epochs=400)
-    assert "QR" not in result.plan.why and result.error_bound < 1e-3
+    assert result.plan.preconditioner != "qr" and result.error_bound < 1e-3
