@@ -13,6 +13,7 @@ from typing import Any
 
 from .. import __version__
 from .._problems.options import DEVICES, METHODS, SIDES, SKETCHES
+from ._spelling import tidy
 
 _STATUSES = "exit status: 0 converged, 1 not converged, 2 bad input, 130 interrupted"
 _FORMATS = "CSV, TSV, Parquet, LIBSVM, .npz, .npy, .mat, Matrix Market or Harwell-Boeing"
@@ -32,10 +33,17 @@ def _encoding(name: str) -> str:
         raise argparse.ArgumentTypeError("give a name such as utf-8 or cp1252") from None
 
 
+def _separator(text: str) -> str:
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
+        raise argparse.ArgumentTypeError("give one character, or the word tab or space")
+    return separator
+
+
 def _add_data(parser: argparse.ArgumentParser, fitting: bool) -> None:
-    parser.add_argument("file", help=_FORMATS)
+    parser.add_argument("file", help=f"{_FORMATS}; - is standard input")
     add = parser.add_argument_group("the data").add_argument
-    names: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME"}
+    names: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME", "type": tidy}
     add("--target-column", **names, help="the table's column to predict; repeat it for several")
     add("--target", metavar="FILE", help="the targets, where FILE does not hold them")
     add("--drop", **names, help="a column to leave out; may be repeated")
@@ -44,6 +52,13 @@ def _add_data(parser: argparse.ArgumentParser, fitting: bool) -> None:
         add("--classify", action="store_true", help="the targets are class labels")
         add("--n-features", type=int, metavar="D", help="LIBSVM: columns (default: largest index)")
     add("--index-base", type=int, choices=(0, 1), help="LIBSVM: default 1, or 0 if a 0 appears")
+    add("--skip-missing", action="store_true", help="skip the rows that have a missing value")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a table's first row holds names (default: detected)",
+    )
+    add("--separator", type=_separator, metavar="CHAR", help="between cells (default: detected)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal point or comma")
     add("--encoding", type=_encoding, help="the text's encoding, if it is guessed wrongly")
 
@@ -95,9 +110,9 @@ def _run(arguments: argparse.Namespace) -> int:
         from ._doctor import doctor
 
         return doctor()
-    from ._data import Source
     from ._predict import predict
     from ._solve import solve
+    from ._source import Source
 
     given = vars(arguments)
     source = Source(**{f.name: given[f.name] for f in fields(Source) if f.name in given})
@@ -122,6 +137,9 @@ def _main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("rcgls: interrupted", file=sys.stderr)
         return 130
-    except (ValueError, OSError, RuntimeError, MemoryError, ImportError) as error:
+    except MemoryError:
+        print("rcgls: error: memory ran out; allow more, or use less data", file=sys.stderr)
+        return 2
+    except (ValueError, OSError, RuntimeError, ImportError) as error:
         print(f"rcgls: error: {str(error) or type(error).__name__}", file=sys.stderr)
         return 2

@@ -1,131 +1,249 @@
-"""A table's cells as numbers or as text. What could mean two things is refused."""
+"""A table's columns as numbers or as categories. What could mean two things is refused."""
 
 from __future__ import annotations
 
-import re
-from functools import cached_property
+import math
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import compute
 
 from rcgls_backends.interface.arrays import Host
 
-from ._decoding import NUMBER
-from ._tables import Table
+from ._progress import progress
+from ._spelling import TRUTH_VALUES, format_number, is_missing, parse_number, tidy
+from ._tables import Dialect, Table
 
-_MISSING = re.compile(r"|n/?a|<na>|nan|nat|null|\\n|[-–—?.]|#[a-z/0]+[!?a]", re.IGNORECASE)
-_PLAIN = re.compile(NUMBER)
-_TRUTHS = {"false": 0.0, "true": 1.0}
-
-
-def _spelling(decimal: str, group: str) -> re.Pattern[str]:
-    """Return the pattern of a number as a spreadsheet shows it."""
-    whole = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group}]\d{{3}}|[ '’]\d{{3}})+|\d+"
-    digits = rf"(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    sign, money = "[-+−]?", "(?: ?[$€£¥₹] ?)?"
-    return re.compile(
-        rf"(\()?({sign}){money}({sign})({digits})([eE][-+−]?\d+)?{money}( ?%)?(?(1)\))"
-    )
+#: The usual spellings of a missing value, which Arrow can pass over without our help.
+_COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "?"]
+#: A column's first cells usually show its decimal mark, and whether Arrow can convert it.
+_PROBE_CELLS = 32
 
 
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+class Categories(NamedTuple):
+    """A column of text."""
+
+    #: The different values, in sorted order.
+    values: list[str]
+    #: Each row's position in `values`.
+    codes: Host
+
+    def rows_with(self, chosen: Iterable[bool]) -> Host:
+        """Return a mask of the rows, given one of `values`."""
+        mask: Host = np.fromiter(chosen, bool, len(self.values))[self.codes]
+        return mask
 
 
-def _number(cell: str, decimal: str) -> float:
-    """Return NaN unless the cell is a number with that decimal mark."""
-    if decimal == "." and _PLAIN.fullmatch(cell):
-        return float(cell)
-    if (match := _SPELLINGS[decimal].fullmatch(cell)) is None:
-        return np.nan
-    bracket, before, after, digits, exponent, percent = match.groups("")
-    digits = re.sub(rf"[^\d{decimal}]", "", digits).replace(",", ".")
-    value = float(digits + exponent.replace("−", "-")) / (100 if percent else 1)
-    return -value if bracket or (before + after).strip("+") else value
+class _Reading(NamedTuple):
+    """A column as read with one decimal mark."""
 
-
-def shown(number: float) -> str:
-    return f"{number:.0f}" if float(number).is_integer() and abs(number) < 2**53 else str(number)
+    #: NaN where a cell is missing or holds other text.
+    values: Host
+    #: The number of cells that hold other text.
+    words: int
 
 
 class Cells:
-    """`decimal` is the decimal mark, or None to tell it from the numbers."""
+    """Interprets the columns of one table.
 
-    def __init__(self, table: Table, decimal: str | None) -> None:
-        self.table, self.decimal = table, decimal
-        self._known: dict[str, dict[str, Host]] = {}
+    Parameters
+    ----------
+    table : Table
+    decimal : str or None
+        The decimal mark that a flag states.
+    usual : Dialect
+        That of a model's training data, for numbers that do not show their decimal mark.
+    """
 
-    def _readings(self, name: str) -> dict[str, Host]:
-        """Return the column as read with each decimal mark under which most cells are numbers."""
-        if name not in self._known:
-            column, readings = self.table.columns[name], {}
-            if isinstance(column, np.ndarray):
-                readings["."] = column.astype(float)
-            elif all(cell.lower() in _TRUTHS or not cell for cell in column):
-                readings["."] = np.array([_TRUTHS.get(cell.lower(), np.nan) for cell in column])
-            else:
-                distinct = set(column)
-                for mark in self.decimal or ".,":
-                    values = {cell: _number(cell, mark) for cell in distinct}
-                    readings[mark] = np.array([values[cell] for cell in column])
-            least = min(np.isnan(values).sum() for values in readings.values())
-            self._known[name] = {m: v for m, v in readings.items() if np.isnan(v).sum() == least}
-        return self._known[name]
+    def __init__(self, table: Table, decimal: str | None, usual: Dialect) -> None:
+        self.table = table
+        #: The decimal mark that is stated or that the numbers show, or None.
+        self.decimal = decimal
+        self._usual = usual
+        #: For each column, its best reading with each decimal mark; one if the other is worse.
+        self._readings: dict[str, dict[str, _Reading]] = {}
+        self._categories: dict[str, Categories] = {}
 
-    @cached_property
-    def _mark(self) -> str | None:
-        """The decimal mark that the columns with only one reading agree on."""
-        marks = {
-            mark
-            for name, column in self.table.columns.items()
-            if not isinstance(column, np.ndarray) and len(readings := self._readings(name)) == 1
-            for mark in readings
-            if self.is_numeric(name) and column[0].lower() not in _TRUTHS
-        }
-        return marks.pop() if len(marks) == 1 else None
+    def convert(self, names: Collection[str]) -> None:
+        """Read these columns as numbers, as far as they are, and find the decimal mark."""
+        columns = self.table.columns
+        shown: set[str] = set()
+        plain = []
+        with progress("converting", len(names), unit="column") as advance:
+            for name in names:
+                values = _cast_column(columns[name], self.decimal)
+                if values is not None:
+                    self._readings[name] = {".": _Reading(values, 0)}
+                    plain.append(name)
+                elif (truths := self._truth_values(name)) is not None:
+                    self._readings[name] = {".": _Reading(truths, 0)}
+                else:
+                    shown |= self._read_both_ways(name)
+                advance(1)
+        if self.decimal is not None:
+            return
+        # Arrow took 2.400 for 2.4. Look again if anything speaks for a decimal comma.
+        if "," in shown or self._usual.decimal == "," or self.table.dialect.separator == ";":
+            for name in plain:
+                if not _holds_numbers(columns[name]):
+                    shown |= self._read_both_ways(name)
+        if len(shown) == 1:
+            self.decimal = shown.pop()
+
+    def _read_both_ways(self, name: str) -> set[str]:
+        """Keep a column's best readings. Return the decimal mark that it shows, if any."""
+        column = self.table.columns[name]
+        marks = [self.decimal] if self.decimal else _likely_marks(column)
+        readings = {mark: _read_numbers(column, mark) for mark in marks}
+        fewest = min(reading.words for reading in readings.values())
+        best = {mark: reading for mark, reading in readings.items() if reading.words == fewest}
+        self._readings[name] = best
+        return set(best) if len(best) == 1 and self.is_numeric(name) else set()
+
+    def _truth_values(self, name: str) -> Host | None:
+        """Return a column of TRUE and FALSE as 1 and 0, or None for any other column."""
+
+        def all_truths(cells: list[str]) -> bool:
+            return all(cell.lower() in TRUTH_VALUES or is_missing(cell) for cell in cells)
+
+        if not all_truths(_first_cells(self.table.columns[name])):
+            return None
+        values, codes = self.categories(name)
+        if not all_truths(values):
+            return None
+        return np.array([TRUTH_VALUES.get(value.lower(), np.nan) for value in values])[codes]
 
     def is_numeric(self, name: str) -> bool:
         """Tell whether at least half of the cells that are not missing are numbers."""
-        column, values = self.table.columns[name], next(iter(self._readings(name).values()))
-        if isinstance(column, np.ndarray):
-            return True
-        others = sum(not _MISSING.fullmatch(column[i]) for i in np.flatnonzero(np.isnan(values)))
-        return bool(others <= np.count_nonzero(~np.isnan(values)))
+        values, words = next(iter(self._readings[name].values()))
+        return words == 0 or words <= np.count_nonzero(~np.isnan(values))
 
     def numbers(self, name: str, remedy: str) -> Host:
-        """Return a column's numbers. `remedy` is for a cell that holds text."""
-        table, readings = self.table, self._readings(name)
-        column, values = table.columns[name], next(iter(readings.values()))
-        if len(faulty := np.flatnonzero(~np.isfinite(values))):
-            row = int(faulty[0])
-            if _MISSING.fullmatch(cell := str(column[row])):
-                raise self._missing(name, row, len(faulty))
-            raise table.fault(row, name, f"{cell[:40]!r} is not a finite number; {remedy}")
-        if len(readings) == 1 or not len(unsure := np.flatnonzero(readings["."] != readings[","])):
+        """Return a converted column, with NaN where it is missing. `remedy` is for other text."""
+        readings = self._readings[name]
+        values, words = next(iter(readings.values()))
+        if words or np.isinf(values).any():
+            suspects = np.flatnonzero(~np.isfinite(values))
+            row = next(row for row in suspects if not is_missing(self.cell(row, name)))
+            raise ValueError(
+                f"{self.table.locate(row, name)}: "
+                f"{self.cell(row, name)[:40]!r} is not a finite number; {remedy}"
+            )
+        if len(readings) == 1:
             return values
-        usual = table.separator != ";" and not any("," in cell for cell in column)
-        if (mark := self._mark or "." * usual) in readings:
-            return readings[mark]
-        row = int(unsure[0])
-        either = " or ".join(shown(values[row]) for values in readings.values())
-        raise table.fault(row, name, f"{column[row]!r} may be {either}; give --decimal . or ,")
+        differs = np.flatnonzero((readings["."].values != readings[","].values) & ~np.isnan(values))
+        if len(differs) == 0:
+            return values
+        row = differs[0]
+        mark = self._choose_mark(self.cell(row, name))
+        if mark is None:
+            either = " or ".join(format_number(one.values[row]) for one in readings.values())
+            raise ValueError(
+                f"{self.table.locate(row, name)}: "
+                f"{self.cell(row, name)!r} may be {either}; give --decimal . or --decimal ,"
+            )
+        return readings[mark].values
 
-    def text(self, name: str, as_written: bool) -> list[str]:
-        """Return a column's text. Unless `as_written`, words such as NA count as missing."""
-        column = self.table.columns[name]
-        if isinstance(column, np.ndarray):
-            column = [
-                "" if v != v else str(v) if type(v) is int else shown(v) for v in column.tolist()
-            ]
-        absent = {c for c in set(column) if not c or (not as_written and _MISSING.fullmatch(c))}
-        if faulty := [row for row, cell in enumerate(column) if cell in absent]:
-            if word := column[faulty[0]]:
-                message = (
-                    f"{word!r} may be a missing value; fill it, or give --categorical {name!r}"
-                )
-                raise self.table.fault(faulty[0], name, message)
-            raise self._missing(name, faulty[0], len(faulty))
-        return list(column)
+    def _choose_mark(self, cell: str) -> str | None:
+        """Return the decimal mark for a cell such as 2.400, or None if there is doubt."""
+        separator, usual = self.table.dialect.separator, self._usual
+        if self.decimal is not None:
+            return self.decimal if usual.decimal in (None, self.decimal) else None
+        if usual.decimal is not None and usual.separator == separator:
+            return usual.decimal
+        if separator == ";" or usual.decimal == "," or "," in cell:
+            return None
+        return "."
 
-    def _missing(self, name: str, row: int, count: int) -> ValueError:
-        others = f", as are {count - 1} more" * (count > 1)
-        remedy = f"fill or remove such rows, or leave the column out with --drop {name!r}"
-        return self.table.fault(row, name, f"the value is missing{others}; {remedy}")
+    def cell(self, row: int, name: str) -> str:
+        return _as_text(self.table.columns[name][int(row)].as_py())
+
+    def categories(self, name: str) -> Categories:
+        """Return a column as text. An empty string stands for an empty cell."""
+        if name not in self._categories:
+            cells, codes = _distinct(self.table.columns[name])
+            values = sorted(set(cells))
+            position = {value: i for i, value in enumerate(values)}
+            recoded = np.array([position[cell] for cell in cells], np.int32)[codes]
+            self._categories[name] = Categories(values, recoded)
+        return self._categories[name]
+
+
+def _holds_numbers(column: Any) -> bool:
+    return bool(pa.types.is_integer(column.type) or pa.types.is_floating(column.type))
+
+
+def _as_text(value: str | float | None) -> str:
+    if isinstance(value, str):
+        return tidy(value)
+    if value is None or math.isnan(value):
+        return ""
+    return str(value) if isinstance(value, int) else format_number(value)
+
+
+def _first_cells(column: Any) -> list[str]:
+    return [tidy(cell) for cell in column[:_PROBE_CELLS].to_pylist()]
+
+
+def _distinct(column: Any) -> tuple[list[str], Host]:
+    """Return a column's different cells, and each row's position among them."""
+    encoded = compute.dictionary_encode(column, null_encoding="encode")
+    if isinstance(encoded, pa.ChunkedArray):
+        encoded = encoded.combine_chunks()
+    return [_as_text(cell) for cell in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
+
+
+def _cast(cells: Any) -> Host | None:
+    """Return Arrow's conversion of strings to numbers, or None if any is not a plain number."""
+    try:
+        if len(cells) > 10 * _PROBE_CELLS:  # Arrow is slow to fail on a long column of text.
+            cells[:_PROBE_CELLS].cast(pa.float64())
+        values: Host = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    return values
+
+
+def _cast_column(column: Any, decimal: str | None) -> Host | None:
+    """Return a column that needs none of our own reading, or else None."""
+    if _holds_numbers(column):
+        return np.asarray(column.to_numpy(), np.float64)
+    return None if decimal == "," else _cast(column)
+
+
+def _likely_marks(column: Any) -> list[str]:
+    """Return the decimal marks under which most of a column's first cells are numbers."""
+    cells = _first_cells(column)
+    failures = {mark: sum(math.isnan(parse_number(c, mark)) for c in cells) for mark in ".,"}
+    return [mark for mark, count in failures.items() if count == min(failures.values())]
+
+
+def _read_numbers(column: Any, decimal: str) -> _Reading:
+    """Read a column chunk by chunk, so that one odd cell slows only its own chunk."""
+    parts = [_read_chunk(chunk, decimal) for chunk in column.chunks if len(chunk)]
+    return _Reading(np.concatenate([p.values for p in parts]), sum(p.words for p in parts))
+
+
+def _read_chunk(chunk: Any, decimal: str) -> _Reading:
+    values = _cast_simplified(chunk, decimal)
+    if values is not None:
+        return _Reading(values, 0)
+    cells, codes = _distinct(chunk)
+    numbers = np.array([parse_number(cell, decimal) for cell in cells])
+    is_word = np.isnan(numbers)
+    is_word[is_word] = [not is_missing(cells[i]) for i in np.flatnonzero(is_word)]
+    return _Reading(numbers[codes], int(np.count_nonzero(is_word[codes])))
+
+
+def _cast_simplified(chunk: Any, decimal: str) -> Host | None:
+    """Let Arrow convert cells that have only padding, missing values or a decimal comma."""
+    cells = compute.ascii_trim_whitespace(chunk)
+    missing = compute.is_in(cells, pa.array(_COMMON_MISSING, cells.type))
+    cells = compute.if_else(missing, pa.scalar(None, cells.type), cells)
+    if decimal == ",":
+        if compute.any(compute.match_substring(cells, ".")).as_py():
+            return None
+        cells = compute.replace_substring(cells, ",", ".")
+    return _cast(cells)

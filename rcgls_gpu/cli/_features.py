@@ -2,93 +2,115 @@
 
 from __future__ import annotations
 
-import difflib
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
-from ._cells import Cells
-from ._tables import Table
+from rcgls_backends.interface.arrays import Host
+
+from . import _limits
+from ._spelling import is_missing
+
+if TYPE_CHECKING:
+    from ._cells import Categories, Cells
 
 #: For each of the table's columns that is used, its categories, or none if it holds numbers.
 Features = dict[str, list[str]]
 
-
-def check_names(table: Table, names: Iterable[str], what: str) -> None:
-    """Refuse a name that the table lacks."""
-    for name in names:
-        if name not in table.columns:
-            near = difflib.get_close_matches(name, table.columns, 1)
-            hint = f"did you mean {near[0]!r}?" if near else listed(table)
-            raise ValueError(f"it has no column {name!r}, which {what}; {hint}")
+#: Up to this many different values, text is plausibly a category however few rows there are.
+FEW_CATEGORIES = 20
+#: A is stored dense if that takes at most this many entries for each nonzero.
+_MAX_DENSE_RATIO = 3
 
 
-def listed(table: Table) -> str:
-    names = [repr(name[:40]) for name in table.columns]
-    return f"its columns are {', '.join(names if len(names) < 25 else [*names[:24], '...'])}"
+def missing_text(text: Categories, real_words: Collection[str] | None) -> Host:
+    """Return the rows that are empty or say NA. `real_words` do not count; if None, no word does."""
+    if real_words is None:
+        return text.rows_with(not value for value in text.values)
+    known = set(real_words)
+    return text.rows_with(is_missing(value) and value not in known for value in text.values)
 
 
-def learn(cells: Cells, left_out: Collection[str], categorical: Collection[str]) -> Features:
-    """Find which columns hold text, and their categories."""
+def learn(cells: Cells, names: list[str], numeric: Collection[str], keep: Host) -> Features:
+    """Return the features of these columns, with the categories in the rows to `keep`."""
     features: Features = {}
-    for name in (name for name in cells.table.columns if name not in left_out):
-        is_text = name in categorical or not cells.is_numeric(name)
-        features[name] = sorted(set(cells.text(name, name in categorical))) if is_text else []
-        if name not in categorical:
-            _warn_of_odd_text(cells.table, name, features[name])
-    if not features:
-        raise ValueError("it has no column left to predict from")
+    for name in names:
+        if name in numeric:
+            features[name] = []
+        else:
+            values, codes = cells.categories(name)
+            features[name] = [values[code] for code in np.unique(codes[keep])]
     return features
 
 
-def _warn_of_odd_text(table: Table, name: str, categories: list[str]) -> None:
-    if len(categories) > max(20, len(table.lines) / 2):
+def warn_of_odd_categories(cells: Cells, name: str, categories: list[str]) -> None:
+    """Warn of text that is probably no category, and of two spellings of one."""
+    values, codes = cells.categories(name)
+    if len(categories) > max(FEW_CATEGORIES, len(codes) / 2):
         warnings.warn(
             f"column {name!r} is text with {len(categories)} different values, each of which "
             "becomes a feature; if it holds names or dates, leave it out with --drop",
             stacklevel=1,
         )
-    first: dict[str, str] = {}
+    first_spelling: dict[str, str] = {}
     for text in categories:
-        plain = " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
-        if (twin := first.setdefault(plain, text)) != text:
-            row = table.columns[name].index(min(twin, text, key=table.columns[name].count))
-            message = f"{twin!r} and {text!r} count as two categories; if they are one, respell it"
-            return warnings.warn(str(table.fault(row, name, message)), stacklevel=1)
-    return None
+        simplified = " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
+        other = first_spelling.setdefault(simplified, text)
+        if other != text:
+            rarer = min((np.flatnonzero(codes == values.index(v)) for v in (other, text)), key=len)
+            warnings.warn(
+                f"{cells.table.locate(rarer[0], name)}: {other!r} and {text!r} count as two "
+                "categories; if they are one, respell it",
+                stacklevel=1,
+            )
+            return
 
 
-def encode(cells: Cells, features: Features) -> Any:
-    """Return A, which is sparse if most of it is zeros."""
-    rows, widths = len(cells.table.lines), [len(own) or 1 for own in features.values()]
-    values, places = np.ones((rows, len(features))), np.zeros((rows, len(features)), np.int64)
+def encode(cells: Cells, features: Features, numbers: Mapping[str, Host], keep: Host) -> Any:
+    """Return the rows of A to `keep`, given its columns of `numbers`. It may be sparse."""
+    rows = int(np.count_nonzero(keep))
+    kept = slice(None) if rows == len(keep) else keep
+    widths = [len(categories) or 1 for categories in features.values()]
+    starts = np.cumsum([0, *widths])
+    shape = rows, int(starts[-1])
+    if shape[1] <= _MAX_DENSE_RATIO * len(features):
+        _limits.check_bytes(8 * rows * shape[1], "its features")
+        A = np.zeros(shape, order="F")
+        for start, (name, categories) in zip(starts, features.items(), strict=False):
+            if categories:
+                codes = _category_codes(cells, name, categories, keep)
+                A[np.arange(rows), start + codes.clip(0)] = codes >= 0
+            else:
+                A[:, start] = numbers[name][kept]
+        return A
+    _limits.check_bytes(16 * rows * len(features), "its features")
+    values = np.empty((rows, len(features)))
+    columns = np.empty((rows, len(features)), np.int32)
     for j, (name, categories) in enumerate(features.items()):
         if categories:
-            places[:, j] = _codes(cells, name, categories)
-            values[:, j] = places[:, j] >= 0
+            codes = _category_codes(cells, name, categories, keep)
+            values[:, j], columns[:, j] = codes >= 0, starts[j] + codes.clip(0)
         else:
-            values[:, j] = cells.numbers(name, f"correct it, or fit with --categorical {name!r}")
-    if sum(widths) == len(widths):
-        return values
-    places = places.clip(0) + np.cumsum([0, *widths[:-1]])
-    parts = values.ravel(), places.ravel(), len(widths) * np.arange(rows + 1)
-    A = sparse.csr_array(parts, shape=(rows, sum(widths)))
-    return A.toarray() if sum(widths) <= 3 * len(widths) else A
+            values[:, j], columns[:, j] = numbers[name][kept], starts[j]
+    row_starts = len(features) * np.arange(rows + 1)
+    return sparse.csr_array((values.ravel(), columns.ravel(), row_starts), shape=shape)
 
 
-def _codes(cells: Cells, name: str, categories: list[str]) -> list[int]:
-    """Return each row's category, and -1 for one that the model has not seen."""
-    known, column = {text: i for i, text in enumerate(categories)}, cells.text(name, True)
-    codes = [known.get(cell, -1) for cell in column]
-    if -1 in codes:
-        row = codes.index(-1)
-        message = (
-            f"the model has not seen {column[row]!r}; "
-            f"such categories, in {codes.count(-1)} of the rows, add nothing to the prediction"
+def _category_codes(cells: Cells, name: str, categories: list[str], keep: Host) -> Host:
+    """Return each kept row's position in `categories`, and -1 where the model has not seen it."""
+    text = cells.categories(name)
+    position = {category: i for i, category in enumerate(categories)}
+    codes: Host = np.array([position.get(value, -1) for value in text.values])[text.codes]
+    unseen = np.flatnonzero((codes < 0) & keep)
+    if len(unseen):
+        warnings.warn(
+            f"{cells.table.locate(unseen[0], name)}: the model has not seen "
+            f"{cells.cell(unseen[0], name)!r}; such categories, in {len(unseen)} of the rows, "
+            "add nothing to the prediction",
+            stacklevel=1,
         )
-        warnings.warn(str(cells.table.fault(row, name, message)), stacklevel=1)
-    return codes
+    return codes[keep]

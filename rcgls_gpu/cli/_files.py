@@ -3,83 +3,124 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from rcgls_backends.interface.arrays import is_sparse
 
 from . import _binary, _limits
-from ._decoding import decode
+from ._decoding import Text
 from ._harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from ._libsvm import is_libsvm, read_libsvm
 from ._matrix_market import is_matrix_market, read_matrix_market
-from ._tables import Table, read_delimited, read_parquet
+from ._source import Source
+from ._streams import ZIP_SIGNATURES, Stream, open_stream
+from ._tables import ColumnRequest, Dialect, Table
 
 Arrays = dict[str, Any]
 
-
-class Hints(NamedTuple):
-    """What the command line says of a file."""
-
-    n_features: int | None = None
-    index_base: int | None = None
-    encoding: str | None = None
-    #: Names that a table's header should hold.
-    names: Collection[str] = ()
+#: Memory for the Python objects of one line, in the formats that are read line by line.
+_LINE_BYTES = 400
 
 
 @contextmanager
 def naming(file: str) -> Iterator[None]:
     """Begin each error's message with the file's name."""
+    if file == "-":
+        file = "standard input"
     try:
         yield
     except FileNotFoundError:
         raise ValueError(f"{file}: no such file") from None
-    except ValueError as error:
+    except MemoryError:
+        remedy = "allow more memory, or use fewer rows"
+        raise ValueError(f"{file}: memory ran out while it was read; {remedy}") from None
+    except (ValueError, PermissionError, ImportError) as error:
         raise ValueError(f"{file}: {error}") from None
     except Exception as error:  # Each reader has its own classes for a damaged file.
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(f"{file}: it is truncated, damaged or unreadable ({cause})") from None
 
 
-def read(file: str, wanted: str, hints: Hints) -> Arrays | Table:
-    """Return a table, or a file's arrays by name. One with no name of its own is `wanted`."""
-    path = Path(file)
-    if path.exists() and not path.is_file():
-        raise ValueError("it is not a regular file")
-    with path.open("rb") as stream:
-        head = stream.read(128)
-    if head.startswith(b"\x93NUMPY"):
-        return {wanted: _binary.read_npy(path)}
-    if path.suffix.lower() in (".xls", ".xlsx", ".ods") and head.startswith((b"PK", b"\xd0\xcf")):
+def read(
+    file: str, wanted: str, source: Source, request: ColumnRequest, usual: Dialect
+) -> Arrays | Table:
+    """Return a table, or a file's arrays by name. An array with no name of its own is `wanted`.
+
+    `usual` is the dialect to assume for a table that could be read in two ways.
+    """
+    with open_stream(file) as stream:
+        found = _read_binary(stream, Path(file).suffix.lower(), wanted, request)
+        if found is not None:
+            return found
+        text = Text(stream, source.encoding)
+        if is_matrix_market(text.head):
+            return {wanted: read_matrix_market(_whole(text))}
+        if is_harwell_boeing(text.head):
+            return read_harwell_boeing(_whole(text))
+        if is_libsvm(text.head) and not _must_be_table(text.head, source, request, usual):
+            labels_only = wanted == "b"
+            return read_libsvm(_whole(text), source.n_features, source.index_base, labels_only)
+        from ._delimited import read_delimited  # PyArrow is imported only for tables.
+
+        table = read_delimited(text, request, source.dialect, usual)
+    if text.guessed_encoding not in (None, "cp1252"):
+        message = f"{file} was read as {text.guessed_encoding}; --encoding names another"
+        warnings.warn(message, stacklevel=1)
+    return table
+
+
+def _read_binary(
+    stream: Stream, suffix: str, wanted: str, request: ColumnRequest
+) -> Arrays | Table | None:
+    """Read a binary format, or return None for text."""
+    signature = stream.signature
+    if signature.startswith(b"\x93NUMPY"):
+        with stream.as_file() as path:
+            return {wanted: _binary.read_npy(path)}
+    if signature.startswith(ZIP_SIGNATURES) or suffix == ".npz":
+        with stream.as_file() as path:
+            return _binary.read_npz(path, wanted)
+    if signature.startswith(b"MATLAB") or suffix == ".mat":
+        with stream.as_file() as path:
+            return _binary.read_mat(path, hdf5=signature.startswith(b"MATLAB 7.3"))
+    if signature.startswith(b"PAR1\x15") or suffix == ".parquet":
+        from ._parquet import read_parquet
+
+        with stream.as_file() as path:
+            return read_parquet(path, request)
+    if signature.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is a spreadsheet; save it as CSV")
-    if head.startswith((b"PK\3\4", b"PK\5\6")) or path.suffix == ".npz":
-        return _binary.read_npz(path, wanted)
-    if head.startswith(b"MATLAB") or path.suffix == ".mat":
-        return _binary.read_mat(path, hdf5=head.startswith(b"MATLAB 7.3"))
-    if head.startswith(b"PAR1\x15") or path.suffix == ".parquet":
-        return read_parquet(path)
-    if path.suffix in (".npy", ".pkl", ".pickle"):
+    if signature[257:263] in (b"ustar\0", b"ustar "):
+        raise ValueError("it is a tar archive; unpack it and name one file")
+    if signature.startswith((b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")):
+        raise ValueError("it is compressed, but not by gzip, bzip2, xz or zip; unpack it first")
+    if suffix in (".npy", ".pkl", ".pickle"):
         raise ValueError("it is not a .npy array, and pickles are never loaded; use numpy.save")
-    return _read_text(path, wanted, hints)
+    return None
 
 
-def _read_text(path: Path, wanted: str, hints: Hints) -> Arrays | Table:
-    text, guessed = decode(path, hints.encoding)
-    if is_matrix_market(text):
-        return {wanted: read_matrix_market(text)}
-    if is_harwell_boeing(text):
-        return read_harwell_boeing(text)
-    if is_libsvm(text) and not any(name in text[: 2**16] for name in hints.names if name.isalpha()):
-        return read_libsvm(text, hints.n_features, hints.index_base, labels_only=wanted == "b")
-    if guessed not in (None, "cp1252"):
-        warnings.warn(f"{path} was read as {guessed}; --encoding names another", stacklevel=1)
-    return read_delimited(text, hints.names)
+def _must_be_table(head: str, source: Source, request: ColumnRequest, usual: Dialect) -> bool:
+    """Tell whether text that could be LIBSVM's, such as times or lone numbers, is a table."""
+    if source.header is not None or source.separator is not None:
+        return True
+    if ":" not in head:  # It has no index:value pairs.
+        decimal = source.decimal or usual.decimal
+        return bool(request.required) or decimal == "," or source.skip_missing
+    return any(name in head for name in request.names if name.isalpha())
 
 
-def pick(arrays: Arrays, name: str) -> Any:
+def _whole(text: Text) -> str:
+    """Return all of a text that is then read line by line, if there is memory for that."""
+    content = text.read()
+    size = (_limits.TEXT_OVERHEAD - 1) * len(content) + _LINE_BYTES * content.count(b"\n")
+    _limits.check_bytes(size, "reading its lines")
+    return content.decode()
+
+
+def _pick(arrays: Arrays, name: str) -> Any:
     """Return the array of that name, or the only one."""
     if name in arrays:
         return arrays[name]
@@ -89,7 +130,7 @@ def pick(arrays: Arrays, name: str) -> Any:
 
 
 def matrix_of(arrays: Arrays) -> Any:
-    A = pick(arrays, "A")
+    A = _pick(arrays, "A")
     if A.ndim != 2:
         raise ValueError(f"it holds an array of shape {A.shape}; A must be 2-D")
     _limits.check_shape(*A.shape)
@@ -97,7 +138,7 @@ def matrix_of(arrays: Arrays) -> Any:
 
 
 def targets_of(arrays: Arrays, rows: int) -> Any:
-    b = pick(arrays, "b")
+    b = _pick(arrays, "b")
     if is_sparse(b):
         _limits.check_bytes(8.0 * b.shape[0] * b.shape[-1], "b")
         if hasattr(b, "check_format"):

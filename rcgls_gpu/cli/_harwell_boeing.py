@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from . import _limits
-from ._decoding import fault
+from ._decoding import line_error
 
 _SIZES = re.compile(r"\s*([RPIC])([URSZH])([AE])\s+(\d+)\s+(\d+)\s+(\d+)", re.IGNORECASE)
 _FORMAT = re.compile(r"\((?:-?\d+P,?)?(\d*)\(?(?:-?\d+P,?)?[IEDFG](\d+)")
@@ -36,7 +36,7 @@ def _block(lines: Iterator[tuple[int, str]], layout: tuple[str, str], count: int
         try:
             values += map(_number, fields)
         except ValueError:
-            raise fault(number, f"{line[:40]!r} is not {wanted} numbers") from None
+            raise line_error(number, f"{line[:40]!r} is not {wanted} numbers") from None
     if len(values) < count:
         raise ValueError(f"it is truncated: {count} numbers are claimed, {len(values)} follow")
     return np.array(values)
@@ -58,10 +58,10 @@ def read_harwell_boeing(text: str) -> dict[str, Any]:
     kind, symmetry, storage, *counts = sizes.groups()
     rows, columns, entries = map(int, counts)
     if kind == "C" or storage == "E":
-        raise fault(3, "it is complex or unassembled; save it in Matrix Market's format")
+        raise line_error(3, "it is complex or unassembled; save it in Matrix Market's format")
     has_b = head[1].split()[4:5] not in ([], ["0"])
     if len(formats) < (4 if has_b else 2 if kind == "P" else 3):
-        raise fault(4, "expected a Fortran format for each part, such as (16I5)")
+        raise line_error(4, "expected a Fortran format for each part, such as (16I5)")
     _limits.check_shape(rows, columns)
     described = next(lines)[1].split() if has_b else [""]
     pointers = _block(lines, formats[0], columns + 1).astype(np.int64) - 1

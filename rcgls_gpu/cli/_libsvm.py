@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends.interface.memory import host_memory
-
 from . import _limits
-from ._decoding import NUMBER, fault
+from ._decoding import line_error
+from ._spelling import NUMBER
 
 _PAIR = rf"[0-9]{{1,15}}+:{NUMBER}"
 _LABELS = rf"{NUMBER}(?:,{NUMBER})*+"
@@ -47,7 +46,7 @@ def read_libsvm(
             continue
         match = _LINE.fullmatch(line)
         if match is None:
-            raise fault(number, _diagnose(line.split()))
+            raise line_error(number, _diagnose(line.split()))
         labels.append([float(label) for label in match[1].split(",")] if match[1] else [])
         rows.append(np.array(match[2].replace(":", " ").split(), dtype=np.float64))
         numbers.append(number)
@@ -65,7 +64,7 @@ def read_libsvm(
         if faulty.any():
             place = int(np.argmax(faulty))
             line = numbers[int(np.searchsorted(indptr, place, side="right")) - 1]
-            raise fault(line, f"index {indices[place] + base} {message}")
+            raise line_error(line, f"index {indices[place] + base} {message}")
 
     base = int(not (indices == 0).any()) if base is None else base
     indices -= base
@@ -75,7 +74,8 @@ def read_libsvm(
     if width < 1:
         raise ValueError(f"--n-features must be 1 or more, not {width}")
     check(indices >= width, f"is beyond --n-features {width}; raise that")
-    check(indices > host_memory() // 200, "needs more columns than memory holds")
+    most_columns = _limits.available_memory() // _limits.VECTOR_BYTES
+    check(indices > most_columns, "needs more columns than memory holds")
     A = csr_array((values, indices, indptr), shape=(len(labels), width))
     A.sort_indices()
     indices, repeated = A.indices, np.append(np.diff(A.indices) == 0, False)
@@ -101,7 +101,9 @@ def _targets(labels: list[list[float]], numbers: list[int]) -> dict[str, Any]:
     if not counts.any():
         return {}
     if counts.max() == 1:
-        raise fault(numbers[np.argmin(counts)], "it has no label, unlike other lines; give it one")
+        raise line_error(
+            numbers[np.argmin(counts)], "it has no label, unlike other lines; give it one"
+        )
     classes, columns = np.unique(flat, return_inverse=True)
     _limits.check_bytes(8.0 * len(labels) * len(classes), "its labels")
     b = np.zeros((len(labels), len(classes)))

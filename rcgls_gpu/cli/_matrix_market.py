@@ -10,7 +10,8 @@ import re
 from typing import Any
 
 from . import _limits
-from ._decoding import NUMBER, fault
+from ._decoding import line_error
+from ._spelling import NUMBER
 
 Lines = list[tuple[int, str]]
 
@@ -31,12 +32,14 @@ def read_matrix_market(text: str) -> Any:
     lines = [(number, line) for number, line in lines if not line.startswith("%")]
     banner, lines = _as_matrix(banner, lines)
     if not lines or not re.fullmatch(r"[0-9]{1,18}( [0-9]{1,18}){1,2}", lines[0][1]):
-        raise fault(lines[0][0] if lines else 2, "expected the sizes: rows, columns and entries")
+        raise line_error(
+            lines[0][0] if lines else 2, "expected the sizes: rows, columns and entries"
+        )
     header = f"{banner}\n{lines[0][1]}\n"
     rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(header.encode()))
     _limits.check_shape(rows, columns)
     if symmetry != "general" and rows != columns:
-        raise fault(lines[0][0], f"a {symmetry} matrix must be square")
+        raise line_error(lines[0][0], f"a {symmetry} matrix must be square")
     if layout == "array":
         diagonal = -1 if symmetry == "skew-symmetric" else 1
         entries = rows * columns if symmetry == "general" else rows * (rows + diagonal) // 2
@@ -45,10 +48,12 @@ def read_matrix_market(text: str) -> Any:
     sound = re.compile(" ".join(["[0-9]+"] * (0 if layout == "array" else 2) + value))
     for number, line in lines[1:]:
         if not sound.fullmatch(line):
-            raise fault(number, f"{line[:40]!r} is not an entry of a {field} {layout} matrix")
+            raise line_error(number, f"{line[:40]!r} is not an entry of a {field} {layout} matrix")
     if len(lines) - 1 != entries:
         cause = "it is truncated" if len(lines) - 1 < entries else "it is too long"
-        raise fault(lines[0][0], f"{cause}: {entries} entries are claimed, {len(lines) - 1} follow")
+        raise line_error(
+            lines[0][0], f"{cause}: {entries} entries are claimed, {len(lines) - 1} follow"
+        )
     body = "".join(f"{line}\n" for _, line in lines[1:]).replace("+", "")
     try:
         return mmread(io.BytesIO((header + body).encode()))
@@ -56,7 +61,7 @@ def read_matrix_market(text: str) -> Any:
         found = re.match(r"Line (\d+): (.*)", str(error))
         if found is None or not 2 <= int(found[1]) <= len(lines) + 1:
             raise
-        raise fault(lines[int(found[1]) - 2][0], found[2]) from None
+        raise line_error(lines[int(found[1]) - 2][0], found[2]) from None
 
 
 def _as_matrix(banner: str, lines: Lines) -> tuple[str, Lines]:

@@ -1,4 +1,4 @@
-"""Result files. docs/cli.md lists their arrays."""
+"""A fitted model and its file. docs/cli.md lists the file's arrays."""
 
 from __future__ import annotations
 
@@ -8,14 +8,17 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import Host
+from rcgls_backends.interface.arrays import Host, is_sparse
 
 from ._binary import read_npz
 from ._features import Features
+from ._tables import Dialect
 
-#: The latest layout. A model that needs none of its further arrays is written as version 1.
-FORMAT_VERSION = 2
+#: The latest layout. A model is written in the earliest version that has all its arrays.
+FORMAT_VERSION = 3
 _VERSION_1 = ("x", "intercept", "alpha", "converged", "error_bound")
+#: Entries of a dense A that are multiplied at a time.
+_BLOCK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -30,27 +33,39 @@ class Model:
     classes: Host | None = None
     multilabel: bool = False
     zero_based: bool = False
+    #: How the training table was written. Files before version 3 do not say.
+    dialect: Dialect = Dialect()
 
     def columns(self) -> list[tuple[str, str]]:
         """Return each coefficient's column and category, which is empty for a number."""
-        return [(name, one) for name, own in self.features.items() for one in own or [""]]
+        return [
+            (name, category)
+            for name, categories in self.features.items()
+            for category in categories or [""]
+        ]
 
     def save(self, file: BinaryIO) -> None:
-        further: dict[str, Any] = {}
+        arrays: dict[str, Any] = {}
         if self.features:
-            further["feature_names"], further["categories"] = np.array(self.columns()).T
+            arrays["feature_names"], arrays["categories"] = np.array(self.columns()).T
         if self.target_names:
-            further["target_names"] = self.target_names
+            arrays["target_names"] = self.target_names
         if self.classes is not None:
-            further |= {"classes": self.classes, "multilabel": self.multilabel}
+            arrays |= {"classes": self.classes, "multilabel": self.multilabel}
         if self.zero_based:
-            further["index_base"] = 0
-        arrays = {name: getattr(self, name) for name in _VERSION_1} | further
-        np.savez(file, format_version=FORMAT_VERSION if further else 1, **arrays)
+            arrays["index_base"] = 0
+        version = 2 if arrays else 1
+        if self.dialect.separator is not None:
+            version = 3
+            arrays["separator"] = self.dialect.separator
+            arrays["header"] = self.dialect.header
+            arrays["decimal"] = self.dialect.decimal or ""
+        arrays |= {name: getattr(self, name) for name in _VERSION_1}
+        np.savez(file, format_version=version, **arrays)
 
     @classmethod
     def load(cls, path: Path) -> Model:
-        """Read a file of any version."""
+        """Read a file of any version. An array that its version lacks takes its default."""
         with path.open("rb") as file:
             stored = read_npz(path, "x") if file.read(2) == b"PK" else {}
         if stored.get("format_version", 0) > FORMAT_VERSION:
@@ -60,16 +75,42 @@ class Model:
         features: Features = {}
         columns = stored.get("feature_names", ()), stored.get("categories", ())
         for name, category in zip(*columns, strict=True):
-            features.setdefault(str(name), []).extend([str(category)] * bool(category))
+            categories = features.setdefault(str(name), [])
+            if category:
+                categories.append(str(category))
+        dialect = Dialect()
+        if "separator" in stored:
+            decimal = str(stored["decimal"]) or None
+            dialect = Dialect(str(stored["separator"]), bool(stored["header"]), decimal)
         return cls(
-            stored["x"],
-            stored["intercept"],
-            float(stored["alpha"]),
-            bool(stored["converged"]),
-            float(stored["error_bound"]),
-            features,
-            list(map(str, stored.get("target_names", ()))),
-            stored.get("classes"),
-            bool(stored.get("multilabel", False)),
-            "index_base" in stored,
+            x=stored["x"],
+            intercept=stored["intercept"],
+            alpha=float(stored["alpha"]),
+            converged=bool(stored["converged"]),
+            error_bound=float(stored["error_bound"]),
+            features=features,
+            target_names=[str(name) for name in stored.get("target_names", ())],
+            classes=stored.get("classes"),
+            multilabel=bool(stored.get("multilabel", False)),
+            zero_based="index_base" in stored,
+            dialect=dialect,
         )
+
+    def outputs(self, A: Any) -> Host:
+        """Return ``A @ x + intercept``, without a converted copy of a large A."""
+        with np.errstate(all="ignore"):
+            if is_sparse(A):
+                return np.asarray(A @ self.x + self.intercept)
+            step = max(1, _BLOCK_ENTRIES // max(1, A.shape[1]))
+            blocks = [A[start : start + step] @ self.x for start in range(0, len(A) or 1, step)]
+            return np.asarray(np.concatenate(blocks) + self.intercept)
+
+    def decide(self, outputs: Host) -> Host:
+        """Return the predictions: numbers, labels, or with several labels a mask of the classes."""
+        if self.classes is None:
+            return outputs
+        if self.multilabel:
+            return outputs > 0
+        if outputs.ndim == 1:
+            return np.where(outputs > 0, self.classes[1], self.classes[0])
+        return np.asarray(self.classes[outputs.argmax(axis=1)])

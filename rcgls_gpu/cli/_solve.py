@@ -1,4 +1,4 @@
-"""``rcgls solve``: from files to a result file."""
+"""``rcgls solve``: from files to a model file."""
 
 from __future__ import annotations
 
@@ -11,20 +11,31 @@ from typing import Any
 
 import numpy as np
 
+from rcgls_backends.interface.arrays import Host
+
 from .. import Result, ridge
 from .._problems.options import Options, check_number
-from ._data import Data, Source, load
+from ._data import Data, load
+from ._features import FEW_CATEGORIES
 from ._model import Model
 from ._output import SEPARATORS, check_paths, replacing, suffix, write_table
+from ._scores import score
+from ._source import Source
 
 _OPTIONS = ("method", "side", "sketch", "block_size", "tol", "device")
 #: Extensions that name a format that is not written. One that names none gets .npz's.
 _OTHER_FORMATS = """arrow bz2 feather gz h5 hb hdf5 html joblib json mat md mtx npy ods onnx parquet
-pdf pickle pkl png pt svg svm toml txt xls xlsx xml xz yaml yml"""
+pdf pickle pkl png pt svg svm toml txt xls xlsx xml xz yaml yml zip"""
+#: A mean this many standard errors from zero is no accident.
+_SIGNIFICANT_MEAN = 3
+#: An intercept is not worth a hint if the target's mean is below this many standard deviations,
+_NEGLIGIBLE_MEAN = 0.1
+#: or if the fit leaves less than this share of the target's variance.
+_NEGLIGIBLE_RESIDUAL = 1e-4
 
 
 def solve(source: Source, arguments: Namespace) -> int:
-    """Return the exit status."""
+    """Fit, report, write the outputs, and return the exit status."""
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     Options(**options, max_epochs=arguments.max_epochs, rng=arguments.seed)
     _check_before_reading(arguments)
@@ -33,20 +44,45 @@ def solve(source: Source, arguments: Namespace) -> int:
         raise ValueError(f"{source.file} holds no b; name the file that does with --target.")
     if data.index_base is None and (source.n_features, source.index_base) != (None, None):
         raise ValueError("--n-features and --index-base are for LIBSVM files; leave them out.")
-    multilabel, start = data.classes is not None, time.perf_counter()
+
+    start = time.perf_counter()
+    multilabel = data.classes is not None
+    classes, b = data.classes, data.b
     if source.classify and not multilabel:
-        _number_the_classes(data)
+        classes, b = _number_the_classes(b)
     options |= {"fit_intercept": arguments.fit_intercept, "progress": sys.stderr.isatty()}
-    searches = arguments.alphas is not None
-    result = (_cross_validated if searches else _at_one_alpha)(data, arguments, options)
-    _report(data, result, time.perf_counter() - start)
+    if arguments.alphas is None:
+        options |= {"max_epochs": arguments.max_epochs, "rng": arguments.seed}
+        result = ridge(data.A, _regression_targets(b, classes), arguments.alpha, **options)
+    else:
+        result = _cross_validate(data.A, b, classes is not None, arguments, options)
+    seconds = time.perf_counter() - start
+
+    model = Model(
+        x=result.x,
+        intercept=result.intercept,
+        alpha=result.alpha,
+        converged=result.converged,
+        error_bound=result.error_bound,
+        features=data.features,
+        target_names=data.target_names,
+        classes=classes,
+        multilabel=multilabel,
+        zero_based=data.index_base == 0,
+        dialect=data.dialect,
+    )
+    _print_problem(data, model)
+    _print_result(result, seconds)
+    outputs = model.outputs(data.A)
+    for name, value in score(model, model.decide(outputs), data.b, data.classes).items():
+        _print(name, f"{value} on the training rows")
+    if not arguments.fit_intercept and _needs_intercept(_regression_targets(b, classes), outputs):
+        _print("hint", "the target's mean is far from 0; --fit-intercept will probably fit better")
     if arguments.plot:
         _plot(result, arguments.plot)
     if arguments.out:
-        answer = result.x, result.intercept, result.alpha, result.converged, result.error_bound
-        meaning = data.features, data.target_names, data.classes, multilabel, data.index_base == 0
-        _write(Model(*answer, *meaning), arguments.out)
-        print(f"wrote:       {arguments.out}")
+        _write(model, arguments.out)
+        _print("wrote", arguments.out)
     return 0 if result.converged else 1
 
 
@@ -66,69 +102,115 @@ def _check_before_reading(arguments: Namespace) -> None:
         raise ValueError('--alphas needs scikit-learn: pip install ".[sklearn]"')
 
 
-def _number_the_classes(data: Data) -> None:
-    if data.b.ndim != 1:
+def _number_the_classes(labels: Host) -> tuple[Host, Host]:
+    """Return the classes in sorted order, and each row's position among them."""
+    if labels.ndim != 1:
         raise ValueError("--classify needs one label a row; give b one column.")
-    data.classes, data.b = np.unique(data.b, return_inverse=True)
-    if data.classes.dtype.kind == "f" and not np.isfinite(data.classes).all():
-        raise ValueError("The labels hold NaN or infinity; drop or fill those rows.")
-    if not 2 <= len(data.classes) <= max(20, len(data.b) / 2):
+    classes, codes = np.unique(labels, return_inverse=True)
+    if classes.dtype.kind == "f" and not np.isfinite(classes).all():
+        raise ValueError("The labels hold NaN or infinity; fill them, or give --skip-missing.")
+    if not 2 <= len(classes) <= max(FEW_CATEGORIES, len(labels) / 2):
         raise ValueError(
-            f"--classify found {len(data.classes)} classes in {len(data.b)} rows; "
+            f"--classify found {len(classes)} classes in {len(labels)} rows; "
             "check the target, or leave --classify out to predict a number."
         )
+    return classes, codes
 
 
-def _at_one_alpha(data: Data, arguments: Namespace, options: dict[str, Any]) -> Result:
-    b = data.b
-    if data.classes is not None:
-        many = b.ndim == 1 and len(data.classes) > 2
-        b = 2.0 * (b[:, None] == np.arange(len(data.classes)) if many else b) - 1
-    options |= {"max_epochs": arguments.max_epochs, "rng": arguments.seed}
-    return ridge(data.A, b, arguments.alpha, **options)
+def _regression_targets(b: Host, classes: Host | None) -> Host:
+    """Return numbers as they are, and classes as ±1: one column for two, else one for each."""
+    if classes is None:
+        return b
+    if b.ndim == 1 and len(classes) > 2:
+        b = b[:, None] == np.arange(len(classes))
+    return np.where(b, 1.0, -1.0)
 
 
-def _cross_validated(data: Data, arguments: Namespace, options: dict[str, Any]) -> Result:
+def _cross_validate(
+    A: Any, b: Host, classify: bool, arguments: Namespace, options: dict[str, Any]
+) -> Result:
+    """Print each alpha's held-out score, and return the fit at the best."""
     from ..estimators import RidgeClassifierCV, RidgeCV
 
-    kind = RidgeCV if data.classes is None else RidgeClassifierCV
-    options |= {"max_iter": arguments.max_epochs, "random_state": arguments.seed}
-    model = kind(arguments.alphas, cv=arguments.cv, **options).fit(data.A, data.b)
-    usual = "R²" if data.classes is None else "accuracy"
-    print(f"{usual if arguments.cv else 'minus the mean squared error'}, by {model.cv_method_}:")
-    for alpha, score in zip(arguments.alphas, model.cv_scores_, strict=True):
-        print(f"  alpha {alpha:<10g} {score:.6g}{'  (chosen)' * (alpha == model.alpha_)}")
-    result = model.results_[0]
-    if data.b.ndim == 1 and result.x.shape[1] == 1:
+    estimator = RidgeClassifierCV if classify else RidgeCV
+    options = options | {"max_iter": arguments.max_epochs, "random_state": arguments.seed}
+    search = estimator(arguments.alphas, cv=arguments.cv, **options).fit(A, b)
+    if arguments.cv is None:
+        score_name = "minus the mean squared error"
+    else:
+        score_name = "accuracy" if classify else "R²"
+    print(f"{score_name}, by {search.cv_method_}:")
+    for alpha, value in zip(arguments.alphas, search.cv_scores_, strict=True):
+        mark = "  (chosen)" if alpha == search.alpha_ else ""
+        print(f"  alpha {alpha:<10g} {value:.6g}{mark}")
+    result: Result = search.results_[0]
+    if b.ndim == 1 and result.x.ndim == 2 and result.x.shape[1] == 1:
         return replace(result, x=result.x[:, 0], intercept=float(result.intercept[0]))
     return result
 
 
-def _report(data: Data, result: Result, seconds: float) -> None:
-    print(f"problem:     {data.A.shape[0]} x {data.A.shape[1]}, alpha {result.alpha:g}")
-    if texts := [f"{name} ({len(own)})" for name, own in data.features.items() if own]:
-        print(f"categories:  {', '.join(texts)}")
-    if data.classes is not None:
-        print(f"classes:     {len(data.classes)}{', several to a row' * (data.b.ndim == 2)}")
-    print(f"plan:        {result.plan}")
+def _needs_intercept(b: Host, outputs: Host) -> bool:
+    """Tell whether some target is clearly not centred, and is not fitted well regardless."""
+    b = b.astype(np.result_type(b.dtype, np.float64), copy=False)
+    with np.errstate(all="ignore"):
+        mean, deviation = np.abs(b.mean(axis=0)), b.std(axis=0)
+        threshold = max(_NEGLIGIBLE_MEAN, min(1, _SIGNIFICANT_MEAN / len(b) ** 0.5))
+        unexplained = np.mean(np.abs(b - outputs) ** 2, axis=0) / deviation**2
+    return bool(np.any((mean > threshold * deviation) & (unexplained > _NEGLIGIBLE_RESIDUAL)))
+
+
+def _print(label: str, text: str) -> None:
+    print(f"{label + ':':<12} {text}")
+
+
+def _print_problem(data: Data, model: Model) -> None:
+    _print("problem", f"{data.A.shape[0]} x {data.A.shape[1]}, alpha {model.alpha:g}")
+    if data.description is not None:
+        comma = ", decimal commas" if data.dialect.decimal == "," else ""
+        _print("table", data.description + comma)
+    if data.kept is not None:
+        skipped = np.count_nonzero(~data.kept)
+        _print("skipped", f"{skipped} of {len(data.kept)} rows, for missing values")
+    counts = [f"{name} ({len(values)})" for name, values in data.features.items() if values]
+    if counts:
+        _print("categories", ", ".join(counts))
+    if model.classes is not None:
+        several = ", several to a row" if model.multilabel else ""
+        _print("classes", f"{len(model.classes)}{several}")
+
+
+def _print_result(result: Result, seconds: float) -> None:
     verdict = "converged" if result.converged else "not converged"
-    print(f"status:      {verdict} ({result.status.value})")
-    print(f"error bound: {result.error_bound:.2g}")
-    print(f"time:        {seconds:.3f} s, {result.epochs:.4g} epochs")
+    _print("plan", str(result.plan))
+    _print("status", f"{verdict} ({result.status.value})")
+    _print("error bound", f"{result.error_bound:.2g}")
+    _print("time", f"{seconds:.3f} s, {result.epochs:.4g} epochs")
 
 
 def _write(model: Model, name: str) -> None:
-    if suffix(name) not in SEPARATORS:
+    if suffix(name) in SEPARATORS:
+        write_table(name, _coefficient_table(model))
+    else:
         with replacing(name) as file:
             model.save(file)
-        return
-    table = np.vstack([model.x.reshape(len(model.x), -1), model.intercept]).tolist()
-    targets = model.target_names if model.classes is None else model.classes
-    heads = [f"coefficient_{t}" for t in (targets if len(targets) else range(1, len(table[0]) + 1))]
-    names: list[Any] = [f"{column}={one}" if one else column for column, one in model.columns()]
-    names = [*(names or range(1, len(model.x) + 1)), "(intercept)"]
-    rows = ([feature, *values] for feature, values in zip(names, table, strict=True))
-    write_table(name, [["feature", *(["coefficient"] if model.x.ndim == 1 else heads)], *rows])
+
+
+def _coefficient_table(model: Model) -> list[list[Any]]:
+    """Return a header, a row for each feature, and one for the intercept."""
+    values = np.vstack([model.x.reshape(len(model.x), -1), model.intercept]).tolist()
+    if model.x.ndim == 1:
+        header = ["coefficient"]
+    else:
+        targets: Any = model.classes
+        if targets is None:
+            targets = model.target_names or range(1, model.x.shape[1] + 1)
+        header = [f"coefficient_{target}" for target in targets]
+    features: list[Any] = [
+        f"{column}={category}" if category else column for column, category in model.columns()
+    ]
+    features = [*(features or range(1, len(model.x) + 1)), "(intercept)"]
+    rows = [[feature, *row] for feature, row in zip(features, values, strict=True)]
+    return [["feature", *header], *rows]
 
 
 def _plot(result: Result, name: str) -> None:

@@ -1,0 +1,218 @@
+"""CSV and its relatives, as columns of strings.
+
+PyArrow parses the text a block at a time. It knows neither comments nor line numbers, so a block
+whose lines are not simply one row each goes through the standard library's reader instead.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from . import _limits
+from ._arrow import configure_arrow
+from ._decoding import Text, line_error
+from ._header import Layout, find_layout
+from ._progress import progress
+from ._rows import find_separator, split_rows
+from ._spelling import tidy
+from ._tables import INDEX_NAME, WHITESPACE, ColumnRequest, Dialect, Table
+
+#: The bytes of a block. Wide tables take more, since each block makes an array for each column.
+_BLOCK_BYTES, _BLOCK_BYTES_A_COLUMN, _MAX_BLOCK_BYTES = 2**21, 2**12, 2**28
+#: Memory for a cell beside its text: Arrow's offset, and its number in the column and in A.
+_CELL_BYTES = 4 + 8 + 8
+#: Memory for a column, however short: Arrow's builders and Python's objects.
+_COLUMN_BYTES = 4096
+#: A cell of more lines than this is taken for a quote that was never closed.
+_MAX_CELL_LINES = 50
+#: The first line by which Excel is told the separator.
+_STATED_SEPARATOR = re.compile(r'"?sep=(.)"?.*')
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "whitespace"}
+
+
+def read_delimited(text: Text, request: ColumnRequest, stated: Dialect, usual: Dialect) -> Table:
+    """Read a table, having checked its header against the request.
+
+    `stated` is what flags say of the dialect, and `usual` is that of a model's training data.
+    """
+    layout = _find_layout(text.head, request, stated, usual)
+    _limits.check_columns(len(layout.names))
+    names = _column_names(layout)
+    positions = request.select(names)
+    cells, lines, comments = _parse(text.read(), layout)
+    _check_unnamed_columns(cells, lines, layout)
+    header = f"header on line {layout.header_line}" if layout.header_line else "no header"
+    separator = _SEPARATOR_NAMES.get(layout.separator, repr(layout.separator))
+    description = header if len(names) == 1 else f"separated by {separator}, {header}"
+    if comments:
+        description += f", comment lines among the rows: {comments}"
+    columns = {name: cells.column(position) for name, position in positions.items()}
+    dialect = Dialect(layout.separator, header=layout.header_line is not None)
+    return Table(columns, lines, dialect, description)
+
+
+def _find_layout(head: str, request: ColumnRequest, stated: Dialect, usual: Dialect) -> Layout:
+    separator = stated.separator
+    if first_line := _STATED_SEPARATOR.match(head):
+        separator, head = separator or first_line[1], head[first_line.end() :]
+    separator = separator or find_separator(head, request.names, stated.decimal or usual.decimal)
+    return find_layout(head, separator, request.names, stated.header, usual.header)
+
+
+def _column_names(layout: Layout) -> list[str]:
+    """Return the names, with none for a saved index. Refuse one that is repeated."""
+    names = list(layout.names)
+    first = next((j for j, name in enumerate(names) if name), None)
+    if first is not None and INDEX_NAME.fullmatch(names[first]):
+        names[first] = ""
+    seen: Counter[str] = Counter()
+    for position, name in enumerate(names, 1):
+        seen[name] += 1
+        if name and seen[name] > 1:
+            message = f"column {position} repeats the name {name!r}; give it one of its own"
+            raise line_error(layout.header_line or 1, message)
+    return names
+
+
+def _check_unnamed_columns(cells: Any, lines: Any, layout: Layout) -> None:
+    """Refuse data in a column without a name, unless it is the first and so an index."""
+    is_first = True
+    for position, name in enumerate(layout.names):
+        if name:
+            is_first = False
+            continue
+        column = cells.column(position)
+        filled = next((cell for cell in column.unique().to_pylist() if tidy(cell)), None)
+        if filled is None:
+            continue
+        if not is_first:
+            raise line_error(
+                lines[column.index(filled).as_py()],
+                f"{filled[:40]!r} is in column {position + 1}, which has no name; "
+                "name the column, or quote any cell that holds the separator",
+            )
+        is_first = False
+
+
+def _parse(text: bytearray, layout: Layout) -> tuple[Any, Any, int]:
+    """Return an Arrow table of the cells, each row's line, and the number of comments."""
+    width = len(layout.names)
+    cell_count = min(text.count(b"\n") * width, len(text))
+    _limits.check_bytes(len(text) + _CELL_BYTES * cell_count + _COLUMN_BYTES * width, "its table")
+    parser = _BlockParser(layout)
+    block_bytes = min(max(_BLOCK_BYTES, _BLOCK_BYTES_A_COLUMN * width), _MAX_BLOCK_BYTES)
+    start = 0
+    for _ in range(layout.first_data_line - 1):
+        start = text.index(b"\n", start) + 1
+    with progress("parsing", len(text) - start) as advance:
+        while start < len(text):
+            stop = text.find(b"\n", start + block_bytes) + 1 or len(text)
+            parser.add(bytes(memoryview(text)[start:stop]))
+            advance(stop - start)
+            start = stop
+    return parser.finish()
+
+
+class _BlockParser:
+    """Collects the rows of consecutive blocks, each of which is whole lines."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._use_threads = configure_arrow()
+        self._schema = pa.schema([(str(j), pa.string()) for j in range(len(layout.names))])
+        self._tables: list[Any] = []
+        self._lines: list[Any] = []
+        self._comments = 0
+        self._next_line = layout.first_data_line
+        #: The lines of a row whose quote was still open at the end of the last block.
+        self._unfinished = b""
+        # A comment, a line drawn across the table, or a row of empty cells.
+        separator = re.escape(layout.separator.encode())
+        self._not_a_row = re.compile(rb'\n(?:[ \t"|:+]*+(?:#|---|===)|[ \t"%b]*+\n)' % separator)
+
+    def add(self, block: bytes) -> None:
+        block, self._unfinished = self._unfinished + block, b""
+        table = self._parse_regular(block)
+        if table is None:
+            self._add_irregular(block)
+            return
+        self._tables.append(table)
+        self._lines.append(np.arange(self._next_line, self._next_line + table.num_rows))
+        self._next_line += table.num_rows
+
+    def finish(self) -> tuple[Any, Any, int]:
+        if self._unfinished:
+            raise line_error(self._next_line, "a quote is not closed; close it or remove it")
+        if not self._tables:
+            raise ValueError("it holds no data")
+        return pa.concat_tables(self._tables), np.concatenate(self._lines), self._comments
+
+    def _parse_regular(self, block: bytes) -> Any:
+        """Return the block's rows if each line is one row of the right width, or else None."""
+        separator = self._layout.separator
+        if self._not_a_row.search(b"\n" + block):
+            return None
+        has_quotes = b'"' in block
+        if separator == WHITESPACE:
+            if b"#" in block or (has_quotes and (b"  " in block or b"\t" in block)):
+                return None
+            block = b"\n".join(b" ".join(line.split()) for line in block.split(b"\n"))
+        if has_quotes and f'{separator} "'.encode() in block:  # Arrow would keep such quotes.
+            return None
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(block),
+                csv.ReadOptions(
+                    column_names=self._schema.names,
+                    block_size=len(block) + 1,
+                    use_threads=self._use_threads,
+                ),
+                csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes),
+                csv.ConvertOptions(column_types=self._schema, check_utf8=False),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if has_quotes:
+            last_cell = table.column(table.num_columns - 1)[-1].as_py()
+            if table.num_rows != block.count(b"\n") or "\n" in last_cell:
+                return None
+        return table
+
+    def _add_irregular(self, block: bytes) -> None:
+        """Add the block's rows, less comments and blank ones. Refuse one of the wrong width."""
+        layout, text = self._layout, block.decode()
+        width = len(layout.names)
+        named = max((j + 1 for j, name in enumerate(layout.names) if name), default=1)
+        # The added line comes back as an empty row, unless a quote is open.
+        *rows, last = split_rows(text + "\n", layout.separator, self._next_line)
+        if last.cells:
+            self._unfinished = block.split(b"\n", last.first_line - self._next_line)[-1]
+        self._next_line = last.first_line
+        kept, lines = [], []
+        for row in [*rows, last]:
+            if row.last_line - row.first_line > _MAX_CELL_LINES:
+                raise line_error(row.first_line, "a quote is not closed; close it or remove it")
+            if row is last or row.is_blank():
+                continue
+            if layout.is_comment(row):
+                self._comments += 1
+                continue
+            cells = row.cells
+            if len(cells) < named or any(map(tidy, cells[width:])):
+                others = "the header has" if layout.header_line else "other rows have"
+                raise line_error(
+                    row.first_line,
+                    f"it has {len(cells)} cells and {others} {named}; "
+                    "quote any cell that holds the separator, and remove notes",
+                )
+            kept.append(cells if len(cells) == width else (cells + [""] * width)[:width])
+            lines.append(row.first_line)
+        if kept:
+            self._tables.append(pa.table(list(zip(*kept, strict=True)), schema=self._schema))
+            self._lines.append(np.array(lines))
