@@ -28,7 +28,10 @@ _MAX_DENSE_RATIO = 3
 
 
 def missing_text(text: Categories, real_words: Collection[str] | None) -> Host:
-    """Return the rows that are empty or say NA. `real_words` do not count; if None, no word does."""
+    """Return a mask of the rows that are empty, or hold a word such as NA.
+
+    The `real_words` are never taken for missing. With None, only an empty cell is missing.
+    """
     if real_words is None:
         return text.rows_with(not value for value in text.values)
     known = set(real_words)
