@@ -7,7 +7,7 @@ PYTEST = $(BIN)/pytest -q -n auto --dist worksteal
 INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
 # CuPy and NVRTC, with which the GPU tests run on the host.
 ifeq ($(shell uname -sm),Linux x86_64)
-HOST_CUPY = "cupy-cuda13x>=14.2,<15" "cuda-toolkit[nvrtc,cudart,cccl]==13.*"
+HOST_CUPY = "cupy-cuda13x>=14.2,<14.3" "cuda-toolkit[nvrtc,cudart,cccl]==13.*"
 endif
 QUICK = rcgls_gpu tests/test_project.py tests/cli tests/planning tests/problems \
   tests/methods/test_paper.py tests/driver/test_solve.py

@@ -31,7 +31,7 @@ def ridge(
     sketch: str | Sketch | None = None,
     block_size: int | None = None,
     tol: float | None = None,
-    device: str | None = None,
+    device: Any = None,
     max_epochs: float | None = None,
     x0: Any = None,
     rng: Any = None,
@@ -69,8 +69,8 @@ def ridge(
     tol : float, optional
         The relative 2-norm error of x to reach: by default 1e-6, and 1e-4 for a float32 A.
         0 runs to `max_epochs`.
-    device : {"cuda", "auto", "cpu"}, optional
-        "cuda" uploads host data and returns a host answer, or raises if no GPU works.
+    device : {"cuda", "auto", "cpu"}, "cuda:N" or a library's device object, optional
+        A GPU uploads host data and returns a host answer, or raises if it does not work.
         "auto" falls back to the CPU and says so in the plan.
     max_epochs : float, optional
         The most epochs of iteration, by default 10,000. Set-up, checks and a sweep's
@@ -121,7 +121,7 @@ def lstsq(
     sketch: str | Sketch | None = None,
     block_size: int | None = None,
     tol: float | None = None,
-    device: str | None = None,
+    device: Any = None,
     max_epochs: float | None = None,
     x0: Any = None,
     rng: Any = None,
@@ -165,7 +165,7 @@ def ridge_path(
     sketch: str | Sketch | None = None,
     block_size: int | None = None,
     tol: float | None = None,
-    device: str | None = None,
+    device: Any = None,
     max_epochs: float | None = None,
     x0: Any = None,
     rng: Any = None,
@@ -213,7 +213,7 @@ def solve_spd(
     sketch: str | Sketch | None = None,
     block_size: int | None = None,
     tol: float | None = None,
-    device: str | None = None,
+    device: Any = None,
     max_epochs: float | None = None,
     x0: Any = None,
     rng: Any = None,

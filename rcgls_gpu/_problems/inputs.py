@@ -86,8 +86,8 @@ def is_complex(value: Any) -> bool:
 def numeric_array(name: str, value: Any) -> Any:
     """Return an array of numbers, as NumPy's or CuPy's wherever they can share its memory."""
     if type(value) is not np.ndarray or value.dtype.kind not in "biufc":
-        if library(value) == "torch" and "strided" not in str(value.layout):
-            raise ValueError(f"{name} is a sparse tensor; pass a SciPy or CuPy sparse matrix.")
+        if library(value) == "torch" and (value.is_nested or value.is_mkldnn):
+            raise ValueError(f"{name} is a nested or MKL-DNN tensor; pass an ordinary one.")
         value = _from_dask(value) if library(value) == "dask" else borrow(value, _cupy_works)
         value = _to_numpy(name, value) if is_host(value) else value
     if isinstance(value.dtype, np.dtype) and value.dtype.kind not in "biufc":

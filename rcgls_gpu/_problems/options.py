@@ -11,6 +11,8 @@ from typing import Any, Literal, Protocol, get_args, runtime_checkable
 
 import numpy as np
 
+from rcgls_backends.interface.devices import Device, parse_device
+
 MethodName = Literal[
     "auto", "sweep", "whitened", "cgls", "rcgls", "grcd", "rcgls-sparse", "ridge-sketch"
 ]
@@ -100,6 +102,19 @@ def check_name(name: str, value: Any, known: Sequence[str]) -> None:
         raise ValueError(f"{name}={value!r} is unknown; use one of {', '.join(map(repr, known))}.")
 
 
+def check_device(device: Any) -> Device | None:
+    """Return the device that was asked for, or None for None and "auto"."""
+    if device is None or (isinstance(device, str) and device == "auto"):
+        return None
+    parsed = parse_device(device)
+    if parsed is None:
+        raise ValueError(
+            f"device={device!r} is unknown; use 'cpu', 'cuda', 'auto', a numbered GPU such as "
+            "'cuda:1', or a device object of PyTorch, CuPy or JAX."
+        )
+    return parsed
+
+
 def _generator(rng: Any) -> np.random.Generator:
     if isinstance(rng, np.random.RandomState):
         rng = rng.randint(2**31, size=4)
@@ -119,7 +134,7 @@ class Options:
     sketch: str | Sketch | None = None
     block_size: int | None = None
     tol: float | None = None
-    device: str | None = None
+    device: Any = None
     max_epochs: float | None = None
     rng: Any = None
     callback: Callable[[Any], Any] | None = None
@@ -128,8 +143,7 @@ class Options:
     def __post_init__(self) -> None:
         check_name("method", self.method, METHODS)
         check_name("side", self.side, SIDES)
-        if self.device is not None:
-            check_name("device", self.device, DEVICES)
+        check_device(self.device)
         if self.sketch is not None:
             self._check_sketch()
         q = self.block_size

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends.dispatch import is_host, space_of
+from rcgls_backends.dispatch import is_host, is_sparse_tensor, space_of
 from rcgls_backends.interface import arrays
 from rcgls_backends.interface.arrays import Array, Host, is_sparse, library
 from rcgls_backends.interface.space import Space
@@ -18,6 +18,8 @@ def to_host(value: Any) -> Any:
     """Return a device or Dask array as NumPy or SciPy, and anything else as it is."""
     if library(value) == "dask":
         value = value.compute()
+    elif is_sparse_tensor(value):
+        value = numeric_array("X", value)
     if is_host(value):
         return value
     return value.get() if is_sparse(value) else arrays.to_host(value)

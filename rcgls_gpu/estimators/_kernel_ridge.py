@@ -21,7 +21,7 @@ from .._driver.regression import Regression, Terms
 from .._driver.shortfall import warn_of
 from .._planning import costs
 from .._problems.inputs import check_weights
-from .._problems.operand import Operand, with_operand
+from .._problems.operand import Operand, with_operand, with_preferred_device
 from .._problems.options import Options, check_name, check_number
 from .._problems.positive_definite import IndefiniteError, System
 from .._progress import Progress
@@ -228,7 +228,7 @@ class KernelRidge(Regressor, Estimator):
             )
             return operand.export(product[:, 0] if flat else product)
 
-        return with_operand(X, None, "auto" if self.device in ("auto", "cuda") else None, task, "X")
+        return with_preferred_device(X, self.device, task, "X")
 
 
 def _finite_points(X: Any, space: Space) -> Points:

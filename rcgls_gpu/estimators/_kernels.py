@@ -13,6 +13,7 @@ from rcgls_backends.array_api.matrix import is_run
 from rcgls_backends.interface.arrays import Array, Host, is_sparse
 from rcgls_backends.interface.space import Space
 
+from .._problems.inputs import numeric_array
 from ._arrays import to_host, to_space
 
 NAMES = (
@@ -39,6 +40,7 @@ class Points:
 
     @classmethod
     def of(cls, X: Any, space: Space) -> Points:
+        X = numeric_array("X", X)
         if not is_sparse(X):
             return cls(to_space(X, space), space)
         array = to_host(X).tocsr().astype(float)
