@@ -12,6 +12,7 @@ from pyarrow import compute
 
 from rcgls_backends.interface.arrays import Host
 
+from ._arrow import to_numpy
 from ._progress import progress
 from ._spelling import TRUTH_VALUES, format_number, is_missing, parse_number, tidy
 from ._tables import Dialect, Table
@@ -82,15 +83,27 @@ class Cells:
                 else:
                     shown |= self._read_both_ways(name)
                 advance(1)
-        if self.decimal is not None:
-            return
+        if self.decimal is None:
+            self._find_decimal_mark(shown, plain)
+
+    def _find_decimal_mark(self, shown: set[str], plain: list[str]) -> None:
+        """Set `decimal`, given the marks `shown` by the columns that are not `plain` numbers."""
         # Arrow took 2.400 for 2.4. Look again if anything speaks for a decimal comma.
-        if "," in shown or self._usual.decimal == "," or self.table.dialect.separator == ";":
+        suspect = "," in shown or self._usual.decimal == "," or self.table.dialect.separator == ";"
+        if suspect or self._is_ambiguous():
             for name in plain:
-                if not _holds_numbers(columns[name]):
+                if not _holds_numbers(self.table.columns[name]):
                     shown |= self._read_both_ways(name)
+        if not shown and self._usual.decimal is None and self._is_ambiguous():
+            for sample in self.table.unused_samples:
+                marks = [mark for mark in ".," if _read_numbers(sample, mark).words == 0]
+                if len(marks) == 1:
+                    shown.add(marks[0])
         if len(shown) == 1:
             self.decimal = shown.pop()
+
+    def _is_ambiguous(self) -> bool:
+        return any(len(_ambiguous_rows(readings)) for readings in self._readings.values())
 
     def _read_both_ways(self, name: str) -> set[str]:
         """Keep a column's best readings. Return the decimal mark that it shows, if any."""
@@ -131,9 +144,7 @@ class Cells:
                 f"{self.table.locate(row, name)}: "
                 f"{self.cell(row, name)[:40]!r} is not a finite number; {remedy}"
             )
-        if len(readings) == 1:
-            return values
-        differs = np.flatnonzero((readings["."].values != readings[","].values) & ~np.isnan(values))
+        differs = _ambiguous_rows(readings)
         if len(differs) == 0:
             return values
         row = differs[0]
@@ -171,6 +182,14 @@ class Cells:
         return self._categories[name]
 
 
+def _ambiguous_rows(readings: dict[str, _Reading]) -> Host:
+    """Return the rows whose number depends on the decimal mark."""
+    if len(readings) == 1:
+        return np.empty(0, int)
+    by_point, by_comma = readings["."].values, readings[","].values
+    return np.flatnonzero((by_point != by_comma) & ~np.isnan(by_point))
+
+
 def _holds_numbers(column: Any) -> bool:
     return bool(pa.types.is_integer(column.type) or pa.types.is_floating(column.type))
 
@@ -192,7 +211,7 @@ def _distinct(column: Any) -> tuple[list[str], Host]:
     encoded = compute.dictionary_encode(column, null_encoding="encode")
     if isinstance(encoded, pa.ChunkedArray):
         encoded = encoded.combine_chunks()
-    return [_as_text(cell) for cell in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
+    return [_as_text(cell) for cell in encoded.dictionary.to_pylist()], to_numpy(encoded.indices)
 
 
 def _cast(cells: Any) -> Host | None:
@@ -200,16 +219,15 @@ def _cast(cells: Any) -> Host | None:
     try:
         if len(cells) > 10 * _PROBE_CELLS:  # Arrow is slow to fail on a long column of text.
             cells[:_PROBE_CELLS].cast(pa.float64())
-        values: Host = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return to_numpy(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
-    return values
 
 
 def _cast_column(column: Any, decimal: str | None) -> Host | None:
     """Return a column that needs none of our own reading, or else None."""
     if _holds_numbers(column):
-        return np.asarray(column.to_numpy(), np.float64)
+        return np.asarray(to_numpy(column), np.float64)
     return None if decimal == "," else _cast(column)
 
 

@@ -125,6 +125,8 @@ class Columns:
             labels = np.array([float(v) if v in present else np.nan for v in text.values])
         else:
             labels = np.array(text.values)
+            if self._model is None and name not in self._categorical:
+                _features.warn_of_two_spellings(self._cells, name, sorted(present))
         return labels[text.codes], missing
 
     def _check_missing(self, name: str, missing: Host, remedy: str, is_text: bool) -> None:

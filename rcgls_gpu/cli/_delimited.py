@@ -7,7 +7,9 @@ whose lines are not simply one row each goes through the standard library's read
 from __future__ import annotations
 
 import re
+import warnings
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +21,8 @@ from ._arrow import configure_arrow
 from ._decoding import Text, line_error
 from ._header import Layout, find_layout
 from ._progress import progress
-from ._rows import find_separator, split_rows
-from ._spelling import tidy
+from ._rows import Row, find_separator, split_rows
+from ._spelling import is_number, tidy
 from ._tables import INDEX_NAME, WHITESPACE, ColumnRequest, Dialect, Table
 
 #: The bytes of a block. Wide tables take more, since each block makes an array for each column.
@@ -31,6 +33,8 @@ _CELL_BYTES = 4 + 8 + 8
 _COLUMN_BYTES = 4096
 #: A cell of more lines than this is taken for a quote that was never closed.
 _MAX_CELL_LINES = 50
+#: How many cells of an unused column are kept, to show the decimal mark.
+_SAMPLE_CELLS = 200
 #: The first line by which Excel is told the separator.
 _STATED_SEPARATOR = re.compile(r'"?sep=(.)"?.*')
 _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "whitespace"}
@@ -53,8 +57,12 @@ def read_delimited(text: Text, request: ColumnRequest, stated: Dialect, usual: D
     if comments:
         description += f", comment lines among the rows: {comments}"
     columns = {name: cells.column(position) for name, position in positions.items()}
+    unused = set(range(len(names))) - set(positions.values())
+    samples = [cells.column(position)[:_SAMPLE_CELLS] for position in sorted(unused)]
     dialect = Dialect(layout.separator, header=layout.header_line is not None)
-    return Table(columns, lines, dialect, description)
+    if len(names) == 1 and usual.separator is not None:  # One column shows no separator.
+        dialect = replace(dialect, separator=usual.separator)
+    return Table(columns, lines, dialect, description, samples)
 
 
 def _find_layout(head: str, request: ColumnRequest, stated: Dialect, usual: Dialect) -> Layout:
@@ -129,38 +137,54 @@ class _BlockParser:
         self._tables: list[Any] = []
         self._lines: list[Any] = []
         self._comments = 0
+        #: The lines that start with a hash, and were kept as rows.
+        self._hashed_lines: list[int] = []
         self._next_line = layout.first_data_line
         #: The lines of a row whose quote was still open at the end of the last block.
         self._unfinished = b""
-        # A comment, a line drawn across the table, or a row of empty cells.
+        # A comment, a Markdown rule or fence, or a row of empty cells.
         separator = re.escape(layout.separator.encode())
-        self._not_a_row = re.compile(rb'\n(?:[ \t"|:+]*+(?:#|---|===)|[ \t"%b]*+\n)' % separator)
+        self._not_a_row = re.compile(
+            rb'\n(?:[ \t"|:+]*+(?:#|---|===|```)|[ \t"%b]++\n)' % separator
+        )
 
     def add(self, block: bytes) -> None:
         block, self._unfinished = self._unfinished + block, b""
-        table = self._parse_regular(block)
-        if table is None:
-            self._add_irregular(block)
-            return
-        self._tables.append(table)
-        self._lines.append(np.arange(self._next_line, self._next_line + table.num_rows))
-        self._next_line += table.num_rows
+        line_ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+        filled_lines = np.flatnonzero(np.diff(line_ends, prepend=-1) > 1)
+        if len(filled_lines):
+            table = self._parse_regular(block)
+            if table is None or table.num_rows != len(filled_lines):
+                self._add_irregular(block)
+                return
+            self._tables.append(table)
+            self._lines.append(self._next_line + filled_lines)
+        self._next_line += len(line_ends)
 
     def finish(self) -> tuple[Any, Any, int]:
         if self._unfinished:
             raise line_error(self._next_line, "a quote is not closed; close it or remove it")
         if not self._tables:
             raise ValueError("it holds no data")
-        return pa.concat_tables(self._tables), np.concatenate(self._lines), self._comments
+        lines = np.concatenate(self._lines)
+        if 0 < 2 * len(self._hashed_lines) < len(lines):
+            warnings.warn(
+                f"line {self._hashed_lines[0]} starts with # but is read as a row of data; "
+                "if it is a comment, put a space after the #",
+                stacklevel=1,
+            )
+        return pa.concat_tables(self._tables), lines, self._comments
 
     def _parse_regular(self, block: bytes) -> Any:
-        """Return the block's rows if each line is one row of the right width, or else None."""
+        """Return the block's rows, or None if any line needs the standard library's reader."""
         separator = self._layout.separator
         if self._not_a_row.search(b"\n" + block):
             return None
+        if b"#" in block and (b" #" in block or b"\t#" in block):  # A comment may end a line.
+            return None
         has_quotes = b'"' in block
         if separator == WHITESPACE:
-            if b"#" in block or (has_quotes and (b"  " in block or b"\t" in block)):
+            if has_quotes and (b"  " in block or b"\t" in block):
                 return None
             block = b"\n".join(b" ".join(line.split()) for line in block.split(b"\n"))
         if has_quotes and f'{separator} "'.encode() in block:  # Arrow would keep such quotes.
@@ -178,17 +202,14 @@ class _BlockParser:
             )
         except pa.ArrowInvalid:
             return None
-        if has_quotes:
-            last_cell = table.column(table.num_columns - 1)[-1].as_py()
-            if table.num_rows != block.count(b"\n") or "\n" in last_cell:
-                return None
+        if has_quotes and "\n" in table.column(table.num_columns - 1)[-1].as_py():
+            return None  # The last cell's quote is still open.
         return table
 
     def _add_irregular(self, block: bytes) -> None:
         """Add the block's rows, less comments and blank ones. Refuse one of the wrong width."""
         layout, text = self._layout, block.decode()
-        width = len(layout.names)
-        named = max((j + 1 for j, name in enumerate(layout.names) if name), default=1)
+        empty_cell_lines = self._empty_cell_lines(text)
         # The added line comes back as an empty row, unless a quote is open.
         *rows, last = split_rows(text + "\n", layout.separator, self._next_line)
         if last.cells:
@@ -198,21 +219,43 @@ class _BlockParser:
         for row in [*rows, last]:
             if row.last_line - row.first_line > _MAX_CELL_LINES:
                 raise line_error(row.first_line, "a quote is not closed; close it or remove it")
-            if row is last or row.is_blank():
+            if row is last or (row.is_blank() and row.first_line not in empty_cell_lines):
                 continue
             if layout.is_comment(row):
                 self._comments += 1
                 continue
-            cells = row.cells
-            if len(cells) < named or any(map(tidy, cells[width:])):
-                others = "the header has" if layout.header_line else "other rows have"
-                raise line_error(
-                    row.first_line,
-                    f"it has {len(cells)} cells and {others} {named}; "
-                    "quote any cell that holds the separator, and remove notes",
-                )
-            kept.append(cells if len(cells) == width else (cells + [""] * width)[:width])
+            if row.starts_with_hash():
+                self._hashed_lines.append(row.first_line)
+            kept.append(row.cells if len(row.cells) == len(layout.names) else self._fit_width(row))
             lines.append(row.first_line)
         if kept:
             self._tables.append(pa.table(list(zip(*kept, strict=True)), schema=self._schema))
             self._lines.append(np.array(lines))
+
+    def _empty_cell_lines(self, text: str) -> set[int]:
+        """Return the lines on which a table of one column has "", as pandas writes NaN."""
+        if len(self._layout.names) > 1:
+            return set()
+        lines = enumerate(text.split("\n"), self._next_line)
+        return {number for number, line in lines if line == '""'}
+
+    def _fit_width(self, row: Row) -> list[str]:
+        """Return one cell for each column, or refuse a row that has more or fewer values."""
+        layout, cells = self._layout, row.cells
+        width = len(layout.names)
+        if layout.separator == "\t":  # A row of numbers may have been typed with spaces.
+            words = " ".join(cells).split()
+            if len(words) == width and all(layout.names) and all(map(is_number, words)):
+                return words
+        surplus = [cell for cell in map(tidy, cells[width:]) if cell]
+        if layout.separator == WHITESPACE and surplus and surplus[0].startswith("#"):
+            return cells[:width]
+        named = max((j + 1 for j, name in enumerate(layout.names) if name), default=1)
+        if len(cells) < named or surplus:
+            others = "the header has" if layout.header_line else "other rows have"
+            raise line_error(
+                row.first_line,
+                f"it has {len(cells)} cells and {others} {named}; "
+                "quote any cell that holds the separator, and remove notes",
+            )
+        return (cells + [""] * width)[:width]

@@ -59,6 +59,12 @@ def warn_of_odd_categories(cells: Cells, name: str, categories: list[str]) -> No
             "becomes a feature; if it holds names or dates, leave it out with --drop",
             stacklevel=1,
         )
+    warn_of_two_spellings(cells, name, categories)
+
+
+def warn_of_two_spellings(cells: Cells, name: str, categories: list[str]) -> None:
+    """Warn of two categories that differ only in case, spaces or a final full stop."""
+    values, codes = cells.categories(name)
     first_spelling: dict[str, str] = {}
     for text in categories:
         simplified = " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())

@@ -13,7 +13,7 @@ from rcgls_backends.interface.arrays import is_sparse
 from . import _binary, _limits
 from ._decoding import Text
 from ._harwell_boeing import is_harwell_boeing, read_harwell_boeing
-from ._libsvm import is_libsvm, read_libsvm
+from ._libsvm import is_libsvm, is_valid_libsvm, read_libsvm
 from ._matrix_market import is_matrix_market, read_matrix_market
 from ._source import Source
 from ._streams import ZIP_SIGNATURES, Stream, open_stream
@@ -109,6 +109,8 @@ def _must_be_table(head: str, source: Source, request: ColumnRequest, usual: Dia
     if ":" not in head:  # It has no index:value pairs.
         decimal = source.decimal or usual.decimal
         return bool(request.required) or decimal == "," or source.skip_missing
+    if request.required and not is_valid_libsvm(head):
+        return True
     return any(name in head for name in request.names if name.isalpha())
 
 

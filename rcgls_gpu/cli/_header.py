@@ -28,16 +28,19 @@ class Layout:
     names: list[str]
     header_line: int | None
     first_data_line: int
-    first_column_is_text: bool
+    #: The first column's values in the first rows, if it holds text; None if it holds numbers.
+    first_column_text: frozenset[str] | None
 
     def is_comment(self, row: Row) -> bool:
-        """Tell a comment from a row whose first cell is, say, #ff0000 or #N/A."""
+        """Tell a comment from a row whose first cell is, say, #ff0000."""
         if not row.starts_with_hash():
             return False
         first = row.cells[0].strip()
         if len(row.cells) != len(self.names) or CERTAIN_COMMENT.match(first):
             return True
-        return not (self.first_column_is_text or is_missing(first))
+        if self.first_column_text is None:
+            return True
+        return first.removeprefix("#") in self.first_column_text  # A row that was commented out.
 
 
 def _is_value(cell: str) -> bool:
@@ -71,6 +74,10 @@ class _Sample:
         present = [cell for cell in cells if not is_missing(cell)]
         return bool(present) and 2 * sum(map(_is_value, present)) >= len(present)
 
+    @property
+    def first_column_text(self) -> frozenset[str] | None:
+        return None if self.numeric[0] else frozenset(self.columns[0])
+
     def over_numbers(self, row: Row) -> list[str]:
         """Return a row's cells in the numeric columns. A short row is aligned on the right."""
         numeric = self.numeric[max(0, self.width - len(row.cells)) :]
@@ -101,7 +108,8 @@ def find_layout(
     """
     rows, comments = sample_rows(head, separator)
     if not rows:
-        raise ValueError("it holds no data")
+        lines = head.count("\n")
+        raise ValueError(f"it holds no data up to line {lines}" if lines else "it holds no data")
     sample = _Sample(rows)
     header = None if stated is False else _find_header(sample, comments, expected, stated, usual)
     if header is None:
@@ -118,7 +126,9 @@ def find_layout(
     if _has_row_names(header, body):
         names = ["", *names]
     names = names + [""] * (sample.width - len(names))
-    return Layout(separator, names, header.first_line, header.last_line + 1, not sample.numeric[0])
+    return Layout(
+        separator, names, header.first_line, header.last_line + 1, sample.first_column_text
+    )
 
 
 def _has_row_names(header: Row, body: list[Row]) -> bool:
@@ -134,11 +144,11 @@ def _layout_without_header(sample: _Sample, comments: list[Row], separator: str)
     names = [""] * sample.width
     for j in range(start, used[-1] + 1):
         names[j] = str(j - start + 1)
-    first_column_is_text = not sample.numeric[0]
     starts = [sample.full_rows[0].first_line]
     starts += [row.first_line for row in sample.rows + comments if sample.looks_like_data(row)]
     starts += [row.first_line for row in sample.rows if all(map(_is_value, row.cells))]
-    return Layout(separator, names, None, min(starts), first_column_is_text)
+    starts += [row.first_line for row in sample.rows[:1] if sample.words_recur(row)]
+    return Layout(separator, names, None, min(starts), sample.first_column_text)
 
 
 def _find_header(

@@ -11,15 +11,17 @@ from itertools import islice, pairwise
 from typing import NamedTuple
 
 from . import _limits
-from ._spelling import is_number, tidy
+from ._spelling import NUMBER, is_missing, is_number, tidy
 from ._tables import WHITESPACE, name_key
 
 #: Where they do equally well, the first wins: commas also turn up inside numbers.
 _SEPARATORS = "\t;|,"
 #: The separator and the header are looked for in this many rows, or fewer if they are long.
 _SAMPLE_ROWS, _MIN_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 4, 50_000
-#: A line drawn across a table, as in Markdown.
-_RULE = re.compile(r"[-=:+]*[-=]{3}[-=:+]*")
+#: Markdown's line across a table, or its fence around one.
+_RULE = re.compile(r"[-=:+]*[-=]{3}[-=:+]*|```\w*")
+#: A number that is followed by a comment.
+_COMMENTED_NUMBER = re.compile(rf"\s*({NUMBER})[ \t]+#(?:\s|$)")
 #: A comment that cannot be a cell such as #ff0000.
 CERTAIN_COMMENT = re.compile(r"#(\s|#|$)")
 
@@ -33,13 +35,15 @@ class Row(NamedTuple):
         return all(not cell.strip() or _RULE.fullmatch(cell.strip()) for cell in self.cells)
 
     def starts_with_hash(self) -> bool:
-        return bool(self.cells) and self.cells[0].lstrip().startswith("#")
+        """Tell whether the row may be a comment. A spreadsheet's error, such as #N/A, is none."""
+        first = self.cells[0].strip() if self.cells else ""
+        return first.startswith("#") and not is_missing(first)
 
 
 def split_rows(text: str, separator: str, first_line: int = 1) -> Iterator[Row]:
     """Yield every row, blank ones too. A comment is split like a row, but opens no quote."""
     csv.field_size_limit(2**31 - 1)
-    between_rows = True
+    between_rows, has_hash = True, "#" in text
 
     def lines() -> Iterator[str]:
         nonlocal between_rows
@@ -55,10 +59,19 @@ def split_rows(text: str, separator: str, first_line: int = 1) -> Iterator[Row]:
     start = first_line
     for cells in reader:
         between_rows = True
-        if separator == WHITESPACE and "#" in cells[1:]:  # A comment at the end of the line.
-            cells = cells[: cells.index("#", 1)]
+        if has_hash:
+            cells = _without_final_comment(cells, separator)
         yield Row(start, first_line + reader.line_num - 1, cells)
         start = first_line + reader.line_num
+
+
+def _without_final_comment(cells: list[str], separator: str) -> list[str]:
+    for position, cell in enumerate(cells):
+        if separator == WHITESPACE and position > 0 and cell == "#":
+            return cells[:position]
+        if "#" in cell and (match := _COMMENTED_NUMBER.match(cell)):
+            return [*cells[:position], match[1]]
+    return cells
 
 
 def sample_rows(head: str, separator: str) -> tuple[list[Row], list[Row]]:
@@ -130,7 +143,9 @@ def _is_one_column(head: str, names: set[str], decimal: str | None) -> bool:
     """Tell whether each line is one cell, though it may hold a decimal comma or a space."""
     lines = [tidy(line) for line in islice(io.StringIO(head), _SAMPLE_ROWS)]
     lines = [line for line in lines if line and not line.startswith("#")]
-    if not lines or name_key(lines[0]) in names and not any(s in head for s in _SEPARATORS):
+    if not lines:
+        return True
+    if name_key(lines[0]) in names and not any(separator in head for separator in _SEPARATORS):
         return True
     if not all(is_number(line) and " " not in line for line in lines[1:]):
         return False
@@ -145,16 +160,25 @@ def _whitespace_is_better(whitespace: _Split, other: _Split, separator: str) -> 
         return whitespace.names_found > other.names_found
     if other.regular == 0:
         return 2 * whitespace.regular > len(whitespace.rows)
-    if separator != "\t":
-        return whitespace.regular > 2 * other.regular
     if whitespace.regular < other.regular:
         return False
+    if separator == "," and _splits_decimal_commas(whitespace.rows[-1], other.rows[-1]):
+        return True
+    if separator != "\t":
+        return whitespace.regular > 2 * other.regular
     # Tabs and spaces are mixed if tabs alone leave ragged rows, or several numbers in a cell.
     with_numbers = [row for row in other.rows[1:] if any(map(is_number, _words(row)))]
     ragged = len({len(row.cells) for row in with_numbers}) > 1
     if ragged and whitespace.regular == len(whitespace.rows):
         return True
-    return any(map(_holds_several_numbers, other.rows[-1].cells))
+    suspects = with_numbers if whitespace.regular == len(whitespace.rows) else other.rows[-1:]
+    return any(_holds_several_numbers(cell) for row in suspects for cell in row.cells)
+
+
+def _splits_decimal_commas(by_whitespace: Row, by_commas: Row) -> bool:
+    """Tell whether a line is like ``1,5 2,25``, whose commas are inside its numbers."""
+    all_numbers = all(is_number(cell) and not cell.endswith(",") for cell in by_whitespace.cells)
+    return all_numbers and any(len(cell.split()) > 1 for cell in by_commas.cells)
 
 
 def _words(row: Row) -> list[str]:

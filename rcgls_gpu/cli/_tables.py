@@ -36,6 +36,8 @@ class Table:
     dialect: Dialect = Dialect()
     #: How the file was read, for the user to check.
     description: str = "Parquet"
+    #: The first cells of the columns that were not asked for. They may show the decimal mark.
+    unused_samples: Sequence[Any] = ()
 
     def locate(self, row: int, name: str) -> str:
         """Return a cell's place, as messages give it."""
@@ -73,7 +75,10 @@ class ColumnRequest:
         for name, asker in self.required.items():
             if name not in positions:
                 close = difflib.get_close_matches(name, positions, n=1)
-                hint = f"did you mean {close[0]!r}?" if close else _list_columns(positions)
+                if close and not name.isdecimal():
+                    hint = f"did you mean {close[0]!r}?"
+                else:
+                    hint = _list_columns(positions, by_number=name.isdecimal())
                 raise ValueError(f"it has no column {name!r}, which {asker}; {hint}")
         if self.lacks_target:
             raise ValueError(f"name the target with --target-column; {_list_columns(positions)}")
@@ -86,11 +91,11 @@ def name_key(name: str) -> str:
     return (name.lstrip("# ") or name).casefold()
 
 
-def _list_columns(header: Collection[str]) -> str:
+def _list_columns(header: Collection[str], by_number: bool = False) -> str:
     names = [repr(name[:40]) for name in list(header)[:_LISTED_NAMES]]
     if len(header) > _LISTED_NAMES:
         names.append("...")
     listed = f"its columns are {', '.join(names)}"
-    if all(name.isdecimal() for name in header):
+    if by_number or all(name.isdecimal() for name in header):
         return f"{listed} (--header and --no-header say whether its first row holds names)"
     return listed
