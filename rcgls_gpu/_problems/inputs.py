@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rcgls_backends.dispatch import borrow, is_host
-from rcgls_backends.interface.arrays import Array, is_sparse, library
+from rcgls_backends.interface.arrays import Array, is_sparse, library, to_host
 from rcgls_backends.interface.space import Space
 
 
@@ -130,6 +130,14 @@ def _is_finite(xp: Any, value: Any) -> bool:
 def in_space(value: Any, space: Space) -> Array:
     """Return a checked real argument on the device, in float64."""
     return space.cast(value, space.dtype) if space.holds(value) else space.asarray(value)
+
+
+def to_space(value: Any, space: Space) -> Array:
+    """Return a dense real array of any library and device in this space, in float64."""
+    value = numeric_array("X", value)
+    if library(value) == "dask":
+        value = value.compute()
+    return in_space(value if space.holds(value) else to_host(value), space)
 
 
 def check_factors(name: str, factors: Any, space: Space, length: int) -> Array | None:

@@ -69,19 +69,31 @@ class Sketch(Protocol):
         """
 
 
+def _as_float(value: Any) -> float:
+    """Return one real number as a float, and NaN for anything else."""
+    shape = getattr(value, "shape", None)
+    if shape or isinstance(value, (str, bytes, complex, np.complexfloating)):
+        return math.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def check_real(name: str, value: Any) -> float:
+    """Return a finite real number as a float."""
+    number = _as_float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be one finite number, not {value!r}.")
+    return number
+
+
 def check_number(name: str, value: Any, remedy: str = "") -> float:
     """Return a finite, non-negative real number as a float."""
-    message = f"{name} must be one finite number, 0 or more, not {value!r}. {remedy}".strip()
-    if isinstance(value, (str, bytes, complex, np.complexfloating)) or getattr(
-        value, "shape", None
-    ):
-        raise ValueError(message)
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        raise ValueError(message) from None
+    number = _as_float(value)
     if not 0 <= number < math.inf:
-        raise ValueError(message)
+        message = f"{name} must be one finite number, 0 or more, not {value!r}. {remedy}"
+        raise ValueError(message.strip())
     return number
 
 

@@ -8,10 +8,7 @@ import numpy as np
 
 from rcgls_backends.dispatch import is_host, is_sparse_tensor, space_of
 from rcgls_backends.interface import arrays
-from rcgls_backends.interface.arrays import Array, Host, is_sparse, library
-from rcgls_backends.interface.space import Space
-
-from .._problems.inputs import in_space, numeric_array
+from rcgls_backends.interface.arrays import Host, is_sparse, library
 
 
 def to_host(value: Any) -> Any:
@@ -23,12 +20,6 @@ def to_host(value: Any) -> Any:
     if is_host(value):
         return value
     return value.get() if is_sparse(value) else arrays.to_host(value)
-
-
-def to_space(value: Any, space: Space) -> Array:
-    """Return fitted numbers in float64 in this space, wherever they were fitted."""
-    value = numeric_array("coef_", value)
-    return in_space(value if space.holds(value) else to_host(value), space)
 
 
 def beside(value: Any, X: Any) -> Any:

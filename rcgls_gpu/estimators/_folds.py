@@ -14,11 +14,11 @@ from .._driver.many_targets import MANY
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import warn_of
 from .._preconditioners.spectral import Eigen
+from .._problems.inputs import to_space
 from .._problems.operand import Operand
 from .._progress import Progress
 from .._result import Result
 from . import _held_out as held_out
-from ._arrays import to_space
 from ._fold_systems import Split, System, Systems, rows_of
 from ._held_out import ACCURACY, Factor, Predictions, Rows
 from ._scores import MOST_CLOSENESS, Tally

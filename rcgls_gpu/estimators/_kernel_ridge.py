@@ -2,73 +2,83 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
-from sklearn.utils.validation import check_is_fitted
+from sklearn import kernel_ridge
 
-from rcgls_backends.array_api.kernel import Entries, Evaluate, KernelMatrix, SymmetricKernel
-from rcgls_backends.dispatch import as_matrix
-from rcgls_backends.interface.arrays import Array, Host, is_sparse, library, scaled
-from rcgls_backends.interface.memory import capacity
-from rcgls_backends.interface.operator import Operator
-from rcgls_backends.interface.space import Space
+from rcgls_backends.interface.arrays import library
 
-from .._answers import Answer
-from .._driver.job import Job
-from .._driver.regression import Regression, Terms
-from .._driver.shortfall import warn_of
-from .._planning import costs
-from .._problems.inputs import check_weights
-from .._problems.operand import Operand, with_operand, with_preferred_device
-from .._problems.options import Options, check_name, check_number
-from .._problems.positive_definite import IndefiniteError, System
+from .._kernels.kernel import Kernel
+from .._kernels.points import Points
+from .._kernels.ridge import KernelRegression
+from .._problems.operand import Operand, with_preferred_device
+from .._problems.options import check_number
 from .._progress import Progress
-from .._result import Result, Status
-from ._arrays import columns_in_order, to_host, to_space
-from ._base import Estimator, Samples, alpha_groups
-from ._kernels import NAMES, Kernel, Points
+from .._result import Result
+from ._arrays import columns_in_order, is_float32
+from ._base import Estimator, alpha_groups
 from ._prediction import Fitted, predict_linear
 from ._tasks import Regressor
-from ._validation import check_X
-
-#: The share of the progress bar that forming a stored K takes.
-_STORING = 0.6
-#: At alpha 0, K is often singular. These epochs cost less than the QR that then takes over.
-_BEFORE_LEAST_SQUARES = 200
 
 
-class KernelRidge(Regressor, Estimator):
+class KernelRidge(Regressor, Estimator, kernel_ridge.KernelRidge):  # type: ignore[misc]
     """Kernel ridge regression, in place of scikit-learn's ``KernelRidge``.
 
-    It solves ``(K + alpha I) dual_coef_ = y`` as `solve_spd` does. It need not store K, and on
-    large problems it iterates instead of factoring.
+    It solves ``(K + alpha I) dual_coef_ = y`` as `rcgls_gpu.solve_spd` does. It need not store K,
+    and on large problems it iterates instead of factoring.
 
     Parameters
     ----------
-    alpha : float or array of shape (k,), default 1.0
-    kernel : str or callable, default "linear"
-        "linear", "poly", "sigmoid", "cosine", "rbf", "laplacian", "chi2", "additive_chi2",
-        "precomputed", or a function of two rows.
-    gamma, degree, coef0, kernel_params
-        As in scikit-learn.
-    tol : float, optional
-        The relative error of `dual_coef_`: by default 1e-6, and 1e-4 in float32.
-    cache_size : float, optional
-        K is stored if it takes at most this many megabytes, and else evaluated block by block
-        in each pass. The default is a quarter of the machine's memory, or of the GPU's.
-    max_iter, random_state, device, method, sketch, block_size, progress
-        As for `Ridge`, with the methods of `solve_spd`.
+    alpha : float or array of shape (n_targets,), default=1
+        The penalty, or one for each target.
+    kernel : str or callable, default="linear"
+        "linear", "poly" or "polynomial", "sigmoid", "cosine", "rbf", "laplacian", "chi2",
+        "additive_chi2", or a function of two rows. With "precomputed", X is the kernel matrix.
+    gamma : float, default=None
+        Multiplies the product or the distance in the "poly", "sigmoid", "rbf", "laplacian" and
+        "chi2" kernels. None means ``1 / n_features``, or 1 for "chi2".
+    degree : float, default=3
+        The power in the "poly" kernel.
+    coef0 : float, default=1
+        The constant term in the "poly" and "sigmoid" kernels.
+    kernel_params : dict, default=None
+        Keyword arguments for a callable kernel.
+    tol : float, default=None
+        The relative error of `dual_coef_`. None means 1e-6, or 1e-4 for float32 X.
+    cache_size : float, default=None
+        K is stored if it takes at most this many megabytes, and else evaluated block by block in
+        each pass. None means a quarter of the machine's memory, or of the GPU's.
+    max_iter : int, default=None
+        The most passes over K that the iterations may take. None means 10,000.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the randomised methods. None is a fixed seed.
+    device : str or device, default=None
+        Where to solve data that is in host memory: "cpu", "cuda", a GPU such as "cuda:1", or
+        "auto" for a GPU if one works. None solves where X is.
+    method : str, default="auto"
+        The algorithm, as for `rcgls_gpu.solve_spd`.
+    sketch : str or Sketch, default=None
+        How a sketched method draws its steps, as for `rcgls_gpu.solve_spd`.
+    block_size : int, default=None
+        The coordinates in one step. None lets the solver choose.
+    progress : bool, default=False
+        Whether to show a progress bar.
 
     Attributes
     ----------
-    dual_coef_ : array of shape (n,) or (n, k)
-    X_fit_ : array or sparse matrix of shape (n, d)
-    n_iter_ : array of shape (k,)
+    dual_coef_ : array of shape (n_samples,) or (n_samples, n_targets)
+        Each training row's coefficient, in X's library, device and float type. If that is
+        float32, `predict` uses a float64 copy.
+    X_fit_ : array or sparse matrix of shape (n_samples, n_features)
+        The training rows, which are not copied.
+    n_iter_ : array of shape (n_targets,)
+        The iterations that each target took.
     results_ : list of Result
-        One for each distinct alpha.
-    n_features_in_, feature_names_in_
+        The error bound and the plan, for each distinct alpha.
+    n_features_in_ : int
+        The number of X's columns.
+    feature_names_in_ : array of shape (n_features,)
+        Their names, if X had names that were all strings.
 
     Examples
     --------
@@ -77,6 +87,8 @@ class KernelRidge(Regressor, Estimator):
     >>> model.predict([[4]]).round(3)
     array([16.])
     """
+
+    cache_size: float | None = None
 
     def __init__(
         self,
@@ -99,166 +111,88 @@ class KernelRidge(Regressor, Estimator):
     ) -> None:
         self._store(locals())
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.pairwise = self.kernel == "precomputed"
-        return tags
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X of shape (n, d), or a precomputed K, and y of shape (n,) or (n, k)."""
-        if not callable(self.kernel):
-            check_name("kernel", self.kernel, (*NAMES, "precomputed"))
-        for name in ("gamma", "degree", "cache_size"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name))
-        data, options = self._check_data(X, y, sample_weight), self._options()
-        if library(data.X) == "dask":
-            raise ValueError("KernelRidge needs all of X in one place; pass X.compute().")
-        if self.kernel == "precomputed" and data.X.shape[0] != data.X.shape[1]:
+        """Fit the dual coefficients.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The training rows, from NumPy, SciPy, pandas, CuPy, PyTorch or JAX. For a precomputed
+            kernel, the symmetric matrix of shape (n_samples, n_samples).
+        y : array of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : float or array of shape (n_samples,), default=None
+            Each row's weight, 0 or more.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        kernel, options = self._kernel(), self._options()
+        if self.cache_size is not None:
+            check_number("cache_size", self.cache_size)
+        data = self._check_data(X, y, sample_weight)
+        rows = _in_one_place(data.X)
+        if self._computes_own_kernel():
+            data = data._replace(X=self._get_kernel(rows))
+        if kernel.is_precomputed and data.X.shape[0] != data.X.shape[1]:
             raise ValueError(f"A precomputed X must be a square kernel matrix, not {data.X.shape}.")
         alphas, groups = alpha_groups(self.alpha, data.targets.shape[1])
+        requests = list(zip(alphas, groups, strict=True))
 
-        def task(operand: Operand) -> list[Result]:
-            with Progress.titled("KernelRidge", options.progress) as bar:
-                return self._solve(
-                    operand, data, list(zip(alphas, groups, strict=True)), options, bar
-                )
+        def task(operand: Operand) -> list[tuple[Result, Any]]:
+            with Progress.titled(type(self).__name__, options.progress) as bar:
+                job = KernelRegression(operand, data.targets, data.weights, options, bar)
+                return job.solve(kernel, data.X, requests, self.cache_size)
 
-        self.results_ = with_operand(data.X, None, options.device, task, "X")
-        dual = columns_in_order([result.x for result in self.results_], groups)
-        self.dual_coef_, self.X_fit_ = dual[:, 0] if data.y.ndim == 1 else dual, data.X
-        self.n_iter_ = columns_in_order(
-            [np.full(len(g), r.iterations) for g, r in zip(groups, self.results_, strict=True)],
-            groups,
-        )
+        def joined(parts: list[Any]) -> Any:
+            dual = columns_in_order(parts, groups)
+            return dual[:, 0] if data.y.ndim == 1 else dual
+
+        solutions = self._run(data, options, task)
+        results = [result for result, _ in solutions]
+        self.X_fit_, self.dual_coef_ = rows, joined([result.x for result in results])
         self._unrounded, self._may_round = {}, True
-        warn_of(self.results_, options, stacklevel=2)
+        if is_float32(self.dual_coef_):
+            self._unrounded = {"dual_coef_": joined([x for _, x in solutions])}
+            self._may_round = self._fits_float32(data.y)
+        self._report(results, groups, options)
         return self
 
-    def _kernel(self, X: Points, Y: Points) -> Kernel:
-        own = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
-        return Kernel(
-            self.kernel, (self.kernel_params or {}) if callable(self.kernel) else own, X, Y
-        )
+    def _computes_own_kernel(self) -> bool:
+        """Tell whether a subclass overrides the method that gives scikit-learn's class its K."""
+        return type(self)._get_kernel is not kernel_ridge.KernelRidge._get_kernel
 
-    def _solve(
-        self,
-        operand: Operand,
-        data: Samples,
-        requests: list[tuple[float, Host]],
-        options: Options,
-        bar: Progress,
-    ) -> list[Result]:
-        """With weights W, solve ``(√W K √W + alpha I) z = √W y``, and return ``√W z``."""
-        space, rows, dtype = operand.matrix.space, operand.matrix.shape[0], operand.matrix.dtype
-        weights = check_weights(data.weights, space, rows)
-        roots, spread = None if weights is None else weights**0.5, 1.0
-        if roots is not None:
-            spread = float(
-                space.xp.max(roots) / space.xp.min(space.xp.where(roots > 0, roots, np.inf))
-            )
-        tol = options.tolerance(dtype != space.dtype)
-        options = replace(options, tol=tol / spread)
-        system = self._system(operand, data.X, roots, bar.part(0.0, _STORING))
-        done = _STORING * (system.matrix.is_stored and self.kernel != "precomputed")
-        b = scaled(roots, to_space(data.targets, space))
-        own, results = options, []
-        if not any(alpha for alpha, _ in requests) and costs.fits(system.short):
-            own = replace(options, max_epochs=min(options.epoch_limit, _BEFORE_LEAST_SQUARES))
-        job = Job(Operand(system.matrix, note=operand.note), b, own)
-
-        def failed(result: Result) -> bool:
-            cut_short = own is not options and result.status is Status.MAX_EPOCHS
-            return result.alpha == 0 and (cut_short or bool(np.isinf(result.error_bound)))
-
-        try:
-            if self.kernel in ("sigmoid", "additive_chi2") or (
-                "poly" in str(self.kernel) and self.coef0 < 0
-            ):
-                raise IndefiniteError("its kernel is not")
-            answers = [Answer(*request) for request in requests]
-            job.run(system, answers, None, bar.part(done, 1 - done))
-            results = [job.result(answer) for answer in answers]
-        except IndefiniteError:
-            results = []
-        if not results or any(failed(result) for result in results):
-            results = [
-                _by_least_squares(system.matrix, b, *request, options) for request in requests
-            ]
-
-        def finished(result: Result) -> Result:
-            x = operand.export(space.cast(scaled(roots, space.cast(result.x, space.dtype)), dtype))
-            bound = spread * result.error_bound + (dtype != space.dtype) * 2.0**-24
-            intercept = np.zeros(x.shape[1])
-            return replace(result, x=x, intercept=intercept, error_bound=bound, tol=tol)
-
-        return list(map(finished, results))
-
-    def _system(self, operand: Operand, X: Any, roots: Array | None, progress: Progress) -> System:
-        space, rows = operand.matrix.space, operand.matrix.shape[0]
-        if self.kernel == "precomputed":
-            matrix = operand.matrix
-            if roots is not None:
-                K = to_space(to_host(X).toarray() if is_sparse(X) else X, space)
-                matrix = as_matrix(roots[:, None] * K * roots)
-            system = System(matrix)
-            system.check_symmetry()
-            return system
-        points = _finite_points(X, space)
-        kernel = self._kernel(points, points)
-        unstored = SymmetricKernel(_weighted(kernel.entries, roots), rows)
-        budget = capacity(space) / 4 if self.cache_size is None else self.cache_size * 2**20
-        matrix = as_matrix(unstored.stored(progress.show)) if 8 * rows**2 <= budget else unstored
-        return System(matrix, None if points.is_sparse else points.array, kernel.roundoffs)
+    def _kernel(self) -> Kernel:
+        if self._computes_own_kernel():
+            return Kernel("precomputed")
+        return Kernel(self.kernel, self.gamma, self.degree, self.coef0, self.kernel_params)
 
     def _linear(self, X: Any) -> Any:
-        check_is_fitted(self, "dual_coef_")
-        X, flat = check_X(self, X, reset=False), self.dual_coef_.ndim == 1
-        if self.kernel == "precomputed":
-            return predict_linear(X, Fitted(self.dual_coef_.T), Fitted(0.0), True)
+        """Return ``K(X, X_fit_) @ dual_coef_``."""
+        return self._predict(X, "dual_coef_", self._predict_checked)
+
+    def _predict_checked(self, X: Any) -> Any:
+        kernel, dual = self._kernel(), self._fitted("dual_coef_")
+        if kernel.is_precomputed:
+            K = self._get_kernel(X, self.X_fit_) if self._computes_own_kernel() else X
+            return predict_linear(K, dual.transposed(), Fitted(0.0), self._may_round)
 
         def task(operand: Operand) -> Any:
             space = operand.matrix.space
-            new, known = _finite_points(X, space), Points.of(self.X_fit_, space)
-            indices = (np.arange(points.array.shape[0]) for points in (new, known))
-            matrix = KernelMatrix(self._kernel(new, known).entries, *indices)
-            dual = to_space(self.dual_coef_, space)
-            product = space.cast(
-                matrix.matmul(dual[:, None] if flat else dual), operand.matrix.dtype
-            )
-            return operand.export(product[:, 0] if flat else product)
+            new, known = Points.of(X, space), Points.of(self.X_fit_, space)
+            values = dual.values(space)
+            is_flat = values.ndim == 1
+            predictions = kernel.predict(new, known, values[:, None] if is_flat else values)
+            if self._may_round and is_float32(X) and is_float32(dual.public):
+                predictions = space.cast(predictions, space.xp.float32)
+            return operand.export(predictions[:, 0] if is_flat else predictions)
 
-        return with_preferred_device(X, self.device, task, "X")
-
-
-def _finite_points(X: Any, space: Space) -> Points:
-    points = Points.of(X, space)
-    if not np.isfinite(float(space.xp.sum(points.squares()))):
-        raise ValueError("X contains NaN or infinity; drop or fill those entries.")
-    return points
+        return with_preferred_device(_in_one_place(X), self.device, task, "X")
 
 
-def _weighted(source: Entries, roots: Array | None) -> Entries:
-    if roots is None:
-        return source
-    space, single = source.space, source.evaluate_float32
-
-    def weighted(evaluate: Evaluate, dtype: Any) -> Evaluate:
-        scale = space.cast(roots, dtype)
-        return lambda i, j: space.take(scale, i)[:, None] * evaluate(i, j) * space.take(scale, j)
-
-    return replace(
-        source,
-        evaluate=weighted(source.evaluate, space.dtype),
-        evaluate_float32=single and weighted(single, space.xp.float32),
-    )
-
-
-def _by_least_squares(
-    K: Operator, b: Array, alpha: float, targets: Host, options: Options
-) -> Result:
-    """Solve a system that is indefinite or singular, as scikit-learn does."""
-    space, size = K.space, K.shape[0]
-    dense = space.cast(K.dense_rows(slice(0, size)), space.dtype) + alpha * space.eye(size)  # type: ignore[attr-defined]
-    job = Regression(Operand(as_matrix(dense)), space.take(b, targets, axis=1), Terms(), options)
-    return replace(job.solve([(0.0, None)], None, Progress())[0], alpha=alpha)
+def _in_one_place(X: Any) -> Any:
+    if library(X) == "dask":
+        raise ValueError("KernelRidge needs all of X in one place; pass X.compute().")
+    return X

@@ -14,8 +14,9 @@ from rcgls_backends.cpu.space import CpuSpace
 from rcgls_backends.interface.arrays import Array, Host, library, spans
 from rcgls_backends.interface.space import Space
 
+from .._problems.inputs import to_space
 from .._problems.operand import Operand, with_operand
-from ._arrays import is_float32, needs_gradient, to_host, to_space
+from ._arrays import is_float32, needs_gradient, to_host
 
 #: Rows are widened to float64 in blocks of this many entries, which stay in the cache.
 _BLOCK_ENTRIES = 1 << 16
@@ -47,6 +48,12 @@ class Fitted(NamedTuple):
         rounded = space.cast(space.cast(unrounded, space.xp.float32), space.dtype)
         values: Array = space.xp.where(rounded == public, unrounded, public)
         return values
+
+    def transposed(self) -> Fitted:
+        """Swap a matrix's axes, and leave a vector as it is."""
+        if self.public.ndim == 1:
+            return self
+        return Fitted(self.public.T, None if self.unrounded is None else self.unrounded.T)
 
 
 def predict_linear(X: Any, coef: Fitted, intercept: Fitted, may_round: bool) -> Any:

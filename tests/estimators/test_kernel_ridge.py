@@ -11,8 +11,8 @@ from benchmarks.report import peak_bytes
 from rcgls_backends.array_api.kernel import Entries, SymmetricKernel
 from rcgls_backends.cpu.space import CpuSpace
 from rcgls_gpu import ConvergenceWarning
+from rcgls_gpu._kernels.kernel import NAMES
 from rcgls_gpu.estimators import KernelRidge
-from rcgls_gpu.estimators._kernels import NAMES
 
 from ..helpers import error, problem, to_host
 

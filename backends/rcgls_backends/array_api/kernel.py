@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -14,10 +15,22 @@ from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator, Rates
 from ..interface.space import Pair, Space
 
-#: Returns the dense block for the rows and the columns with these indices.
+#: Returns a new dense block for the rows and the columns with these indices.
 Evaluate = Callable[[Host, Host], Array]
 #: A tile's side on a CPU, where it must stay in the cache, and on other devices.
 _TILE, _DEVICE_TILE = 512, 4096
+#: From this many features on, a CPU's tile must be twice as wide for BLAS to run at its full rate.
+_MANY_FEATURES = 64
+#: Tiles on the diagonal hold each pair twice. So on a CPU, a matrix that is being stored is cut
+#: into this many bands, unless they would be narrower than `_LEAST_TILE`.
+_BANDS, _LEAST_TILE = 8, 128
+#: A pass's cost for each entry, in flops: a fixed part for the kernel's function, and two for
+#: each feature. The planner gains nothing from telling larger numbers of features apart.
+_FUNCTION_FLOPS, _MOST_FEATURES_COUNTED = 100.0, 2000
+#: Storing a matrix reports its progress at most this often, and after at least so many tiles.
+_REPORTS, _TILES_A_REPORT = 20, 64
+#: A product with a few vectors is so quick that one task takes this many tiles.
+_TILES_A_TASK = 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +43,26 @@ class Entries:
     features: int
     #: The same entries in float32, if the kernel offers that.
     evaluate_float32: Evaluate | None = None
+    #: About the most roundoffs in an entry, relative to the diagonal.
+    roundoffs: float = 0.0
+
+    def scaled(self, scale: Array) -> Entries:
+        """Return the entries of ``diag(scale) K diag(scale)``."""
+        space = self.space
+
+        def scaling(evaluate: Evaluate, factors: Array) -> Evaluate:
+            def evaluate_scaled(rows: Host, columns: Host) -> Array:
+                block = evaluate(rows, columns)
+                block *= space.take(factors, rows)[:, None]
+                block *= space.take(factors, columns)
+                return block
+
+            return evaluate_scaled
+
+        in_float32 = self.evaluate_float32
+        if in_float32 is not None:
+            in_float32 = scaling(in_float32, space.cast(scale, space.xp.float32))
+        return replace(self, evaluate=scaling(self.evaluate, scale), evaluate_float32=in_float32)
 
 
 class KernelMatrix(Operator):
@@ -43,10 +76,12 @@ class KernelMatrix(Operator):
         self.source, self.space, self.dtype = source, source.space, source.space.dtype
         self._rows, self._columns = rows, columns
         self.shape, self.entries = (len(rows), len(columns)), len(rows) * len(columns)
-        self.rates = Rates(100.0 + 2 * min(source.features, 2000), block_size=512)
-        # The longer the products behind each entry, the larger a tile must be to run at full rate.
-        on_cpu = _TILE * (1 if source.features < 64 else 2)
-        self.tile = on_cpu if self.space.device == "cpu" else _DEVICE_TILE
+        flops = _FUNCTION_FLOPS + 2 * min(source.features, _MOST_FEATURES_COUNTED)
+        self.rates = Rates(flops, block_size=_TILE)
+        if self.space.device != "cpu":
+            self.tile = _DEVICE_TILE
+        else:
+            self.tile = _TILE if source.features < _MANY_FEATURES else 2 * _TILE
 
     @cached_property
     def T(self) -> KernelMatrix:
@@ -89,21 +124,27 @@ class SymmetricKernel(KernelMatrix):
     def __init__(self, source: Entries, size: int) -> None:
         super().__init__(source, np.arange(size), np.arange(size))
 
-    def stored(self, report: Callable[[float], None]) -> Array:
-        """Return the matrix as an array."""
-        space, parts = self.space, spans(self.shape[0], self.tile)
+    def stored(self, report: Callable[[float], None] = lambda share: None) -> Array:
+        """Return the matrix as an array, and report the share that is done along the way."""
+        space, size, tile = self.space, self.shape[0], self.tile
+        if space.device == "cpu":
+            tile = min(tile, max(_LEAST_TILE, math.ceil(size / _BANDS)))
+        if size <= tile:
+            return self.source.evaluate(self._rows, self._rows)
         whole = space.xp.empty(self.shape, dtype=space.dtype, device=space.device)
 
         def fill(pair: tuple[slice, slice]) -> None:
-            block = self.source.evaluate(self._rows[pair[0]], self._rows[pair[1]])
-            whole[pair], whole[pair[::-1]] = block, block.T
+            down, across = pair
+            block = self.source.evaluate(self._rows[down], self._rows[across])
+            whole[down, across] = block
+            if down != across:
+                whole[across, down] = block.T
 
-        pairs = list(combinations_with_replacement(parts, 2))
-        for share in spans(len(pairs), max(64, len(pairs) // 20)):
+        pairs = list(combinations_with_replacement(spans(size, tile), 2))
+        for share in spans(len(pairs), max(_TILES_A_REPORT, len(pairs) // _REPORTS)):
             space.map(fill, pairs[share])
             report(share.stop / len(pairs))
-        array: Array = whole
-        return array
+        return cast(Array, whole)
 
     def in_float32(self, keep_rows: bool) -> SymmetricKernel:
         if self.source.evaluate_float32 is None:
@@ -130,9 +171,13 @@ class SymmetricKernel(KernelMatrix):
     def substitute(
         self, blocks: Sequence[Host], solve: Callable[[int, Array], Array], targets: int
     ) -> Pair:
-        """A block's entries against the earlier blocks are kept until its move is known."""
+        """Run block forward substitution, and return the blocks' steps and K times them.
+
+        A block's entries against the earlier blocks are kept until its own step is known, so
+        each pair is evaluated once.
+        """
         space, order, done = self.space, np.concatenate(blocks), 0
-        moves: Any = space.zeros(len(order), targets)
+        steps: Any = space.zeros(len(order), targets)
         product: Any = space.zeros(len(order), targets)
         dtype = space.xp.float32 if self.roundoff == FLOAT32_ROUNDOFF else space.dtype
         shape = len(order), max(map(len, blocks))
@@ -140,14 +185,16 @@ class SymmetricKernel(KernelMatrix):
 
         def gather(rows: Host, span: slice) -> Array:
             panel[span, : len(rows)] = tile = self.source.evaluate(order[span], rows)
-            return space.cast(tile.T @ space.cast(moves[span, :], dtype), space.dtype)
+            return space.cast(space.matmul(tile.T, space.cast(steps[span, :], dtype)), space.dtype)
 
-        def scatter(move: Array, span: slice) -> None:
-            product[span, :] += panel[span, : move.shape[0]] @ move
+        def scatter(step: Array, span: slice) -> None:
+            product[span, :] += space.matmul(panel[span, : step.shape[0]], step)
 
         for number, rows in enumerate(blocks):
             own, done = slice(done, done + len(rows)), done + len(rows)
             product[own, :] = sum(space.map(partial(gather, rows), spans(done, self.tile)))
-            moves[own, :] = move = solve(number, product[own, :])
-            space.map(partial(scatter, space.cast(move, dtype)), spans(done, 4 * self.tile))
-        return moves, product
+            steps[own, :] = step = solve(number, product[own, :])
+            space.map(
+                partial(scatter, space.cast(step, dtype)), spans(done, _TILES_A_TASK * self.tile)
+            )
+        return steps, product

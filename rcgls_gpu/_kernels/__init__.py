@@ -1,0 +1,1 @@
+"""Kernel matrices and kernel ridge regression, with nothing of scikit-learn's."""

@@ -1,0 +1,252 @@
+"""Kernel ridge regression: ``(K + alpha W⁻¹) x = y``, where W holds the weights.
+
+The solvers get the symmetric form ``(√W K √W + alpha I) z = √W y``, and x is ``√W z``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.array_api.kernel import SymmetricKernel
+from rcgls_backends.dispatch import as_matrix
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled
+from rcgls_backends.interface.memory import capacity
+from rcgls_backends.interface.operator import Rows
+from rcgls_backends.interface.space import Space
+
+from .._answers import Answer
+from .._driver.job import Job
+from .._driver.regression import Regression, Terms
+from .._planning import costs
+from .._problems.inputs import check_vectors, check_weights, in_space, numeric_array
+from .._problems.operand import Operand
+from .._problems.options import Options
+from .._problems.positive_definite import IndefiniteError, System
+from .._progress import Progress
+from .._result import Result, Status
+from .kernel import Kernel
+from .points import Points
+from .precomputed import precomputed_system
+
+#: An alpha, and the targets that it applies to.
+Request = tuple[float, Host]
+
+#: By default, K is stored if it takes at most this share of the device's memory.
+_MEMORY_SHARE = 0.25
+#: Any device has room for this many bytes, and asking for its size takes a small fit's time.
+_ALWAYS_STORED = 1 << 24
+#: The share of the progress bar that forming a stored K takes.
+_STORING_SHARE = 0.6
+#: Weights make x's relative error larger than z's, and seldom by more than this factor.
+_WEIGHT_MARGIN = 4.0
+#: Under this many roundoffs of K's trace, alpha may be lost in the rounding of K.
+_TINY_ALPHA = 1e4
+#: The epochs spent at such an alpha, if K can be factored. They cost less than a QR.
+_EPOCHS_AT_TINY_ALPHA = 200
+#: An answer is of no use if its residual, which bounds the error of its fitted values, is more
+#: than this share of the targets.
+_USELESS_RESIDUAL = 0.01
+#: A lost alpha is raised by this factor at a time.
+_ALPHA_STEP = 4.0
+
+
+class KernelRegression:
+    """One kernel matrix with its targets. Use it inside `with_operand`."""
+
+    def __init__(
+        self, operand: Operand, targets: Any, weights: Any, options: Options, progress: Progress
+    ) -> None:
+        self.operand, self.options, self.progress = operand, options, progress
+        self.space = space = operand.matrix.space
+        self.size, self.dtype = operand.matrix.shape[0], operand.matrix.dtype
+        self.tol = options.tolerance(self.dtype != space.dtype)
+        weights = check_weights(weights, space, self.size)
+        self.roots = None if weights is None else space.xp.sqrt(weights)
+        targets = check_vectors("y", targets, space, f"{self.size} rows", self.size)
+        self.b = scaled(self.roots, in_space(targets, space))
+
+    def solve(
+        self, kernel: Kernel, X: Any, requests: list[Request], cache_size: float | None
+    ) -> list[tuple[Result, Array]]:
+        """Return each request's result, and its x in float64 and in the solver's own arrays."""
+        system = self._system(kernel, numeric_array("X", X), cache_size)
+        system.semidefinite = bool(kernel.is_semidefinite)
+        if kernel.is_semidefinite is False:
+            return [self._finished(self._least_squares(system, *request)) for request in requests]
+        least = _TINY_ALPHA * _rounding(system)
+        ordinary = [request for request in requests if request[0] > least]
+        try:
+            results = iter(self._definite(system, ordinary, self.options))
+        except IndefiniteError:
+            results = (self._least_squares(system, *request) for request in ordinary)
+        return [
+            self._finished(
+                next(results) if alpha > least else self._at_tiny_alpha(system, alpha, targets)
+            )
+            for alpha, targets in requests
+        ]
+
+    def _system(self, kernel: Kernel, X: Any, cache_size: float | None) -> System:
+        if kernel.is_precomputed:
+            return precomputed_system(self.operand.matrix, X, self.roots)
+        points = Points.of(X, self.space)
+        entries = kernel.entries(points, points)
+        if self.roots is not None:
+            entries = entries.scaled(self.roots)
+        unstored = SymmetricKernel(entries, self.size)
+        nearby = None if points.is_sparse else points.array
+        if not _can_store(self.space, self.size, cache_size):
+            return System(unstored, nearby, entries.roundoffs)
+        K = unstored.stored(self.progress.part(0.0, _STORING_SHARE).show)
+        self.progress = self.progress.part(_STORING_SHARE, 1 - _STORING_SHARE)
+        return System(as_matrix(K), nearby, entries.roundoffs)
+
+    def _definite(self, system: System, requests: list[Request], options: Options) -> list[Result]:
+        """Solve for z, and solve again more exactly if x or the fitted values miss `tol`."""
+        if not requests:
+            return []
+        tol = self.tol if self.roots is None else self.tol / _WEIGHT_MARGIN
+        results = self._run(system, requests, replace(options, tol=tol))
+        for position, (result, request) in enumerate(zip(results, requests, strict=True)):
+            if result.converged and (error := self._error(result, request[1])) > self.tol:
+                tighter = replace(options, tol=(result.error_bound or tol) * self.tol / error / 2)
+                (result,) = self._run(system, [request], tighter)
+                bound = max(result.error_bound, self._relative_residual(result, request[1]))
+                results[position] = replace(result, error_bound=bound)
+        return results
+
+    def _run(self, system: System, requests: list[Request], options: Options) -> list[Result]:
+        """Return results whose x is z, in float64."""
+        job = Job(Operand(system.matrix, note=self.operand.note), self.b, options)
+        answers = [Answer(alpha, targets) for alpha, targets in requests]
+        job.run(system, answers, None, self.progress)
+        return [replace(job.result(answer), x=answer.whole().x) for answer in answers]
+
+    def _at_tiny_alpha(self, system: System, alpha: float, targets: Host) -> Result:
+        """Solve at an alpha that may leave the rounded K singular or indefinite.
+
+        If it does, alpha 0 gets the shortest least-squares answer. Otherwise alpha is raised until
+        the answer predicts well, and its error is unknown.
+        """
+        options, can_factor = self.options, costs.fits(system.short)
+        is_cut_short = can_factor and options.epoch_limit > _EPOCHS_AT_TINY_ALPHA
+        if is_cut_short:
+            options = replace(options, max_epochs=_EPOCHS_AT_TINY_ALPHA)
+        raised, rounding = alpha, _rounding(system)
+        while raised <= _ALPHA_STEP * _TINY_ALPHA * rounding:
+            try:
+                (result,) = self._definite(system, [(raised, targets)], options)
+            except IndefiniteError:
+                result = None
+            if result is not None and self._is_final(system, result, targets, is_cut_short):
+                return result if raised == alpha else _at_lower_alpha(result, alpha)
+            if rounding == 0 or (alpha == 0 and (can_factor or system.matrix.is_stored)):
+                break
+            raised = max(_ALPHA_STEP * raised, rounding)
+        return self._least_squares(system, alpha, targets)
+
+    def _is_final(self, system: System, result: Result, targets: Host, is_cut_short: bool) -> bool:
+        """Tell whether a result at a tiny alpha is of use, or all that the caller allowed."""
+        ran_out = result.status is Status.MAX_EPOCHS
+        if result.converged or (ran_out and not is_cut_short):
+            return True
+        if result.alpha == 0 and (ran_out or math.isinf(result.error_bound)):
+            return False
+        b = self.space.take(self.b, targets, axis=1)
+        residual = b - system.matrix.matmul(result.x) - result.alpha * result.x
+        return _largest_ratio(self._norms(residual), self._norms(b)) <= _USELESS_RESIDUAL
+
+    def _least_squares(self, system: System, alpha: float, targets: Host) -> Result:
+        """Solve a system that is indefinite or singular, as scikit-learn does."""
+        space, K = self.space, system.matrix
+        assert isinstance(K, Rows)
+        dense = space.cast(K.dense_rows(slice(0, self.size)), space.dtype)
+        operand = Operand(as_matrix(dense + alpha * space.eye(self.size)), note=self.operand.note)
+        tol = self.tol if self.roots is None else self.tol / _WEIGHT_MARGIN
+        b = space.take(self.b, targets, axis=1)
+        job = Regression(operand, b, Terms(), replace(self.options, tol=tol))
+        (result,) = job.solve([(0.0, None)], None, self.progress)
+        return replace(result, alpha=alpha)
+
+    def _finished(self, result: Result) -> tuple[Result, Array]:
+        """Turn a result for z into one for x, in the caller's array library and float type."""
+        space, x, bound = self.space, scaled(self.roots, result.x), self._bound_on_x(result)
+        rounded = space.cast(x, self.dtype)
+        if self.dtype != space.dtype:
+            rounding = self._norms(space.cast(rounded, space.dtype) - x)
+            bound += _largest_ratio(rounding, self._norms(x))
+        status = result.status
+        if result.converged and not bound <= self.tol:
+            status = Status.PRECISION_LIMIT
+        elif status in (Status.PRECISION_LIMIT, Status.MAX_EPOCHS) and bound < self.tol:
+            status = Status.ESTIMATED  # Only the margin for the weights was missed.
+        finished = replace(
+            result,
+            x=self.operand.export(rounded),
+            intercept=np.zeros(x.shape[1]),
+            converged=status in (Status.PROVEN, Status.ESTIMATED),
+            status=status,
+            error_bound=bound,
+            tol=self.tol,
+        )
+        return finished, space.to_host(x) if self.operand.uploaded else x
+
+    def _error(self, result: Result, targets: Host) -> float:
+        """Return a bound on the relative errors of both x and the fitted values."""
+        return max(self._bound_on_x(result), self._relative_residual(result, targets))
+
+    def _relative_residual(self, result: Result, targets: Host) -> float:
+        """Return ``‖r‖ / ‖b‖``. The fitted values are off by at most ``‖r‖``."""
+        norms = self._norms(self.space.take(self.b, targets, axis=1))
+        return _largest_ratio(result.residual_norm, norms)
+
+    def _bound_on_x(self, result: Result) -> float:
+        """Turn the bound on z's relative error into one on x's, by ``‖δx‖ ≤ max(√W) ‖δz‖``."""
+        if self.roots is None or result.error_bound == 0:
+            return result.error_bound
+        z, largest_root = result.x, float(self.space.xp.max(self.roots))
+        growth = largest_root * _largest_ratio(self._norms(z), self._norms(scaled(self.roots, z)))
+        # The norms are the computed answer's, and the true ones may differ by the error itself.
+        shrinkage = 1 - result.error_bound * (1 + growth)
+        return growth * result.error_bound / shrinkage if shrinkage > 0 else math.inf
+
+    def _norms(self, vectors: Array) -> Host:
+        """Return each column's norm, even where its square would overflow or underflow."""
+        space = self.space
+        peaks = space.xp.max(space.xp.abs(vectors), axis=0)
+        unit = space.ratio(vectors, peaks)
+        return space.to_host(peaks * space.xp.sqrt(space.dot(unit, unit)))
+
+
+def _largest_ratio(tops: Host, bottoms: Host) -> float:
+    """Return the largest quotient. Those over 0 are left out, since x and r are 0 where b is."""
+    return float((tops / np.where(bottoms == 0, np.inf, bottoms)).max())
+
+
+def _can_store(space: Space, size: int, megabytes: float | None) -> bool:
+    needed = 8 * size**2
+    if megabytes is not None:
+        return needed <= megabytes * 2**20
+    return needed <= _ALWAYS_STORED or needed <= _MEMORY_SHARE * capacity(space)
+
+
+def _rounding(system: System) -> float:
+    """Return about how far rounding K's entries may have moved its eigenvalues."""
+    return ROUNDOFF * system.short.total / system.alpha_unit
+
+
+def _at_lower_alpha(result: Result, alpha: float) -> Result:
+    """Offer a result as the answer at an alpha that was lost in the rounding of K."""
+    note = f"; alpha is below the rounding of K, and was raised to {result.alpha:.2g}"
+    return replace(
+        result,
+        alpha=alpha,
+        converged=False,
+        status=Status.PRECISION_LIMIT,
+        error_bound=math.inf,
+        plan=replace(result.plan, why=result.plan.why + note),
+    )
