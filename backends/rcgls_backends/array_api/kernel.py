@@ -126,9 +126,8 @@ class SymmetricKernel(KernelMatrix):
 
     def stored(self, report: Callable[[float], None] = lambda share: None) -> Array:
         """Return the matrix as an array, and report the share that is done along the way."""
-        space, size, tile = self.space, self.shape[0], self.tile
-        if space.device == "cpu":
-            tile = min(tile, max(_LEAST_TILE, math.ceil(size / _BANDS)))
+        space, size = self.space, self.shape[0]
+        tile = min(self.tile, max(_LEAST_TILE, math.ceil(size / _BANDS)))
         if size <= tile:
             return self.source.evaluate(self._rows, self._rows)
         whole = space.xp.empty(self.shape, dtype=space.dtype, device=space.device)

@@ -39,7 +39,8 @@ def _cublas(space: CudaSpace, dtype: Any) -> Any:
 def _cusolver(space: CudaSpace, dtype: Any) -> Any:
     upper, gram = space.asarray(_R, dtype), space.asarray(_R.T @ _R, dtype)
     values, vectors = space.eigh(gram)
-    factors = space.cholesky(gram, space.zeros(2)), space.triangle([upper])
+    factor = space.cholesky(gram, space.zeros(2))
+    factors = None if factor is None else space.xp.triu(factor), space.triangle([upper])
     found = [(vectors * values) @ vectors.T, *(f.T @ f for f in factors if f is not None)]
     rhs = space.asarray(len(found) * _R.T @ _R @ _X, dtype)
     return space.xp.linalg.solve(sum(found), rhs) * (len(found) == 3)

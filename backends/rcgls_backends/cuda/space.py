@@ -13,13 +13,16 @@ import numpy as np
 
 from ..interface.arrays import Array, spans
 from ..interface.space import Inverse, Pair, Space
-from . import blas
+from . import blas, tensor_cores
 from .runtime import VECTOR_BLOCKS, Kernel
 
 _Formula = TypeVar("_Formula", bound=Callable[..., Any])
 
-#: BATCH in `vectors.cu`, and the targets from which neighbouring threads take neighbouring ones.
-_BATCH, _WIDE = 8, 32
+#: The vectors that one launch takes: BATCH in `vectors.cu`.
+_BATCH = 8
+#: From this many targets on, neighbouring threads take neighbouring targets, and each thread sums
+#: this many rows.
+_MANY_TARGETS, _ROWS_A_THREAD = 32, 64
 #: Sums start from zeros that are cleared this many at a time.
 _SCALARS = 4096
 #: The most bytes in one copy from the host.
@@ -78,10 +81,11 @@ class CudaSpace(Space):
     def cast(self, x: Array, dtype: Any) -> Array:
         if {x.dtype, np.dtype(dtype)} != {np.dtype("f4"), np.dtype("f8")}:
             return super().cast(x, dtype)
-        # The result keeps x's order, which elementwise kernels do not.
-        flip = x.ndim == 2 and blas.layout(x) == (0, x.shape[0]) and x.shape[1] > 1
-        converted: Array = _converter(x.dtype == np.float32)(x.T if flip else x)
-        return converted.T if flip else converted
+        convert = _elementwise("widen" if x.dtype == np.float32 else "narrow")
+        if x.ndim == 2 and x.shape[1] > 1 and blas.layout(x) == (blas.PLAIN, x.shape[0]):
+            # An elementwise kernel's result lies by rows, and this one should lie as x does.
+            return cast(Array, convert(x.T).T)
+        return cast(Array, convert(x))
 
     @cached_property
     def attributes(self) -> dict[str, int]:
@@ -109,7 +113,7 @@ class CudaSpace(Space):
         return zeros.reshape(shape)
 
     def ratio(self, top: Array, bottom: Array) -> Array:
-        quotient: Array = _divider()(top, bottom)
+        quotient: Array = _elementwise("ratio")(top, bottom)
         return quotient
 
     def dot(self, x: Array, y: Array) -> Array:
@@ -126,11 +130,11 @@ class CudaSpace(Space):
                 operands += [packed, packed if y is x else self.packed(y), x.shape[0]]
             length = max(operands[2::3])
             operands += [out, out, 0] * (_BATCH - len(pairs[span]))
-            if k < _WIDE:
+            if k < _MANY_TARGETS:
                 grid = {"targets": k, "most": VECTOR_BLOCKS}
                 Kernel("vector_dots")(length, *operands, k, out[span], **grid)
             else:
-                parts = -(-length // 64)
+                parts = -(-length // _ROWS_A_THREAD)
                 Kernel("vector_wide_dots")(parts * k, *operands, k, parts, out[span])
         return cast(Array, out)
 
@@ -143,30 +147,71 @@ class CudaSpace(Space):
             Kernel("vector_subtract")(length * k, *padded, len(batch), y, length, k, amounts[span])
         return y
 
+    def exponential(self, entries: int) -> Callable[[Array], Array]:
+        return lambda x: self.cupy.exp(x, out=x)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if b.ndim == 1:
+            return self.matmul(a, b[:, None])[..., 0]
+        if a.ndim == 1:
+            return self.matmul(a[None, :], b)[..., 0, :]
+        dtype = np.result_type(a.dtype, b.dtype)
+        if a.ndim > 2 or b.ndim > 2 or 0 in (*a.shape, *b.shape):
+            # These are left to CuPy, which never rounds float64.
+            return self.cast(self.cast(a, self.dtype) @ self.cast(b, self.dtype), dtype)
+        assert a.shape[1] == b.shape[0], "cuBLAS does not compare shapes"
+        out = self.cupy.empty((a.shape[0], b.shape[1]), dtype)
+        return cast(Array, blas.gemm(self.cast(a, dtype), self.cast(b, dtype), out))
+
     def transposed_product(self, basis: Array, y: Array) -> Array:
-        out = self.cupy.empty((basis.shape[1], y.shape[1]), y.dtype)
-        return cast(Array, blas.gemm(basis.T, y, out))
+        return self.matmul(basis.T, y)
 
     def subtract_product(self, y: Array, basis: Array, amounts: Array) -> Array:
         return cast(Array, blas.gemm(basis, amounts, self.packed(y), -1.0, 1.0))
 
-    def gram(self, block: Callable[[slice], Array], spans: Sequence[slice]) -> Array:
-        total = None
-        for rows in map(block, spans):
-            if total is None:
-                total = self.cupy.zeros((rows.shape[1],) * 2, rows.dtype, order="F")
-            blas.syrk(rows, total)
-        return cast(Array, total)
+    def gram(
+        self, block: Callable[[slice], Array], spans: Sequence[slice], *, rough: bool = False
+    ) -> Array:
+        first = block(spans[0])
+        size = first.shape[1]
+        total: Array = self.cupy.zeros((size, size), first.dtype, order="F")
+        add = tensor_cores.add_gram if rough and self._suits_tensor_cores(first) else blas.syrk
+        add(first, total)
+        del first
+        for span in spans[1:]:
+            add(block(span), total)
+        return total
 
-    def cholesky(self, gram: Array, shift: Array) -> Array | None:
-        import cupyx
+    def _suits_tensor_cores(self, rows: Array) -> bool:
+        has_them = int(self.device.compute_capability) >= tensor_cores.LEAST_CAPABILITY
+        return has_them and rows.dtype == np.float32 and rows.shape[1] >= tensor_cores.LEAST_COLUMNS
 
-        with cupyx.errstate(linalg="raise"):
-            return super().cholesky(gram, shift)
+    def symmetric(self, gram: Array, shift: Array | float = 0.0) -> Array:
+        dtype = gram.dtype
+        if not isinstance(shift, int | float):
+            dtype, shift = np.result_type(dtype, shift.dtype), self.cast(shift, self.dtype)
+        whole: Array = self.cupy.empty(gram.shape, dtype)
+        _elementwise("mirror")(gram, gram.T, shift, gram.shape[0], whole)
+        return whole
+
+    def cholesky(self, gram: Array, shift: Array, *, overwrite: bool = False) -> Array | None:
+        upper = blas.readable(gram) if overwrite else self.cupy.array(gram, order="K")
+        diagonal = upper.diagonal()
+        diagonal += self.cast(shift, upper.dtype)
+        return cast(Array, upper) if blas.potrf(upper) else None
+
+    def eigh(self, gram: Array) -> Pair:
+        values, vectors = self.cupy.linalg.eigh(gram, UPLO="U")
+        return values, vectors
 
     def invert(self, upper: Array) -> Inverse:
-        upper = self.cupy.asfortranarray(upper)
-        return Inverse(lambda v: blas.trsm(upper, v, False), lambda v: blas.trsm(upper, v, True))
+        upper = blas.readable(upper)
+
+        def solve(v: Array, transposed: bool) -> Array:
+            copy = self.cupy.array(self.cast(v, upper.dtype), order="C")
+            return cast(Array, blas.trsm(upper, copy, transposed))
+
+        return Inverse(lambda v: solve(v, False), lambda v: solve(v, True))
 
 
 @cache
@@ -184,25 +229,26 @@ def _fused(formula: Callable[..., Any]) -> Callable[..., Any]:
     return lambda xp, *arrays: kernel(*arrays)
 
 
+#: The inputs, outputs and code of each elementwise kernel. `i` counts the entries row by row.
+_ELEMENTWISE = {
+    # CuPy's own conversions flush subnormal floats to zero.
+    "widen": ("float32 x", "float64 y", 'asm("cvt.f64.f32 %0, %1;" : "=d"(y) : "f"(x))'),
+    "narrow": ("float64 x", "float32 y", 'asm("cvt.rn.f32.f64 %0, %1;" : "=f"(y) : "d"(x))'),
+    "ratio": ("float64 a, float64 b", "float64 c", "c = b > 0 ? a / b : 0"),
+    "mirror": (
+        "T upper, T lower, float64 shift, int64 size",
+        "U whole",
+        "const long long row = i / size, column = i % size;"
+        "whole = row == column ? upper + shift : row < column ? upper : lower",
+    ),
+}
+
+
 @cache
-def _converter(widen: bool) -> Any:
-    """Return a conversion that, unlike CuPy's, does not flush subnormal floats to zero."""
+def _elementwise(name: str) -> Any:
     import cupy
 
-    if widen:
-        code = 'asm("cvt.f64.f32 %0, %1;" : "=d"(y) : "f"(x))'
-        return cupy.ElementwiseKernel("float32 x", "float64 y", code, "widen")
-    code = 'asm("cvt.rn.f32.f64 %0, %1;" : "=f"(y) : "d"(x))'
-    return cupy.ElementwiseKernel("float64 x", "float32 y", code, "narrow")
-
-
-@cache
-def _divider() -> Any:
-    import cupy
-
-    return cupy.ElementwiseKernel(
-        "float64 a, float64 b", "float64 c", "c = b > 0 ? a / b : 0", "ratio"
-    )
+    return cupy.ElementwiseKernel(*_ELEMENTWISE[name], name)
 
 
 def current_space() -> CudaSpace:
