@@ -21,8 +21,8 @@ Evaluate = Callable[[Host, Host], Array]
 _TILE, _DEVICE_TILE = 512, 4096
 #: From this many features on, a CPU's tile must be twice as wide for BLAS to run at its full rate.
 _MANY_FEATURES = 64
-#: Tiles on the diagonal hold each pair twice. So on a CPU, a matrix that is being stored is cut
-#: into this many bands, unless they would be narrower than `_LEAST_TILE`.
+#: Tiles on the diagonal hold each pair twice, and a tile's temporaries take memory. So a matrix
+#: that is being stored is cut into this many bands, unless they would be under `_LEAST_TILE` wide.
 _BANDS, _LEAST_TILE = 8, 128
 #: A pass's cost for each entry, in flops: a fixed part for the kernel's function, and two for
 #: each feature. The planner gains nothing from telling larger numbers of features apart.
