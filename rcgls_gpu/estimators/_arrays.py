@@ -10,6 +10,8 @@ from rcgls_backends.dispatch import is_host, is_sparse_tensor, space_of
 from rcgls_backends.interface import arrays
 from rcgls_backends.interface.arrays import Host, is_sparse, library
 
+from .._problems.inputs import numeric_array
+
 
 def to_host(value: Any) -> Any:
     """Return a device or Dask array as NumPy or SciPy, and anything else as it is."""
