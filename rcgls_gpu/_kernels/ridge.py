@@ -6,6 +6,7 @@ The solvers get the symmetric form ``(√W K √W + alpha I) z = √W y``, and x
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +28,7 @@ from .._problems.operand import Operand
 from .._problems.options import Options
 from .._problems.positive_definite import IndefiniteError, System
 from .._progress import Progress
-from .._result import Result, Status
+from .._result import Plan, Result, Status
 from .kernel import Kernel
 from .points import Points
 from .precomputed import precomputed_system
@@ -52,6 +53,8 @@ _EPOCHS_AT_TINY_ALPHA = 200
 _USELESS_RESIDUAL = 0.01
 #: A lost alpha is raised by this factor at a time.
 _ALPHA_STEP = 4.0
+#: An eigenvalue under this many roundoffs of the largest cannot be told from 0.
+_EIGENVALUE_ROUNDOFFS = 3.0
 
 
 class KernelRegression:
@@ -66,6 +69,7 @@ class KernelRegression:
         self.tol = options.tolerance(self.dtype != space.dtype)
         weights = check_weights(weights, space, self.size)
         self.roots = None if weights is None else space.xp.sqrt(weights)
+        self._tol_on_z = self.tol if weights is None else self.tol / _WEIGHT_MARGIN
         targets = check_vectors("y", targets, space, f"{self.size} rows", self.size)
         self.b = scaled(self.roots, in_space(targets, space))
 
@@ -109,7 +113,7 @@ class KernelRegression:
         """Solve for z, and solve again more exactly if x or the fitted values miss `tol`."""
         if not requests:
             return []
-        tol = self.tol if self.roots is None else self.tol / _WEIGHT_MARGIN
+        tol = self._tol_on_z
         results = self._run(system, requests, replace(options, tol=tol))
         for position, (result, request) in enumerate(zip(results, requests, strict=True)):
             if result.converged and (error := self._error(result, request[1])) > self.tol:
@@ -127,50 +131,86 @@ class KernelRegression:
         return [replace(job.result(answer), x=answer.whole().x) for answer in answers]
 
     def _at_tiny_alpha(self, system: System, alpha: float, targets: Host) -> Result:
-        """Solve at an alpha that may leave the rounded K singular or indefinite.
+        """Solve at an alpha that may leave the rounded K singular or indefinite."""
+        if not costs.fits(system.short):
+            return self._with_alpha_raised(system, alpha, targets)
+        is_cut_short = self.options.epoch_limit > _EPOCHS_AT_TINY_ALPHA
+        epochs = min(self.options.epoch_limit, _EPOCHS_AT_TINY_ALPHA)
+        with suppress(IndefiniteError):
+            options = replace(self.options, max_epochs=epochs)
+            (result,) = self._definite(system, [(alpha, targets)], options)
+            if result.converged or (result.status is Status.MAX_EPOCHS and not is_cut_short):
+                return result
+            if result.error_bound < 1 and self._predicts_well(system, result, targets):
+                return result
+        if alpha == 0:
+            result = self._least_squares(system, alpha, targets)
+            if result.converged:
+                return result
+        return self._truncated(system, alpha, targets)
 
-        If it does, alpha 0 gets the shortest least-squares answer. Otherwise alpha is raised until
-        the answer predicts well, and its error is unknown.
-        """
-        options, can_factor = self.options, costs.fits(system.short)
-        is_cut_short = can_factor and options.epoch_limit > _EPOCHS_AT_TINY_ALPHA
-        if is_cut_short:
-            options = replace(options, max_epochs=_EPOCHS_AT_TINY_ALPHA)
+    def _with_alpha_raised(self, system: System, alpha: float, targets: Host) -> Result:
+        """Raise alpha until the answer is of use. This needs no factor of K."""
         raised, rounding = alpha, _rounding(system)
-        while raised <= _ALPHA_STEP * _TINY_ALPHA * rounding:
-            try:
-                (result,) = self._definite(system, [(raised, targets)], options)
-            except IndefiniteError:
-                result = None
-            if result is not None and self._is_final(system, result, targets, is_cut_short):
-                return result if raised == alpha else _at_lower_alpha(result, alpha)
-            if rounding == 0 or (alpha == 0 and (can_factor or system.matrix.is_stored)):
-                break
+        while True:
+            with suppress(IndefiniteError):
+                (result,) = self._definite(system, [(raised, targets)], self.options)
+                is_final = result.converged or result.status is Status.MAX_EPOCHS
+                if is_final or self._predicts_well(system, result, targets):
+                    return result if raised == alpha else _at_lower_alpha(result, alpha)
+            if raised >= _TINY_ALPHA * rounding:  # Rounding is not the cause.
+                return self._least_squares(system, alpha, targets)
             raised = max(_ALPHA_STEP * raised, rounding)
-        return self._least_squares(system, alpha, targets)
 
-    def _is_final(self, system: System, result: Result, targets: Host, is_cut_short: bool) -> bool:
-        """Tell whether a result at a tiny alpha is of use, or all that the caller allowed."""
-        ran_out = result.status is Status.MAX_EPOCHS
-        if result.converged or (ran_out and not is_cut_short):
-            return True
-        if result.alpha == 0 and (ran_out or math.isinf(result.error_bound)):
-            return False
+    def _predicts_well(self, system: System, result: Result, targets: Host) -> bool:
         b = self.space.take(self.b, targets, axis=1)
         residual = b - system.matrix.matmul(result.x) - result.alpha * result.x
         return _largest_ratio(self._norms(residual), self._norms(b)) <= _USELESS_RESIDUAL
 
-    def _least_squares(self, system: System, alpha: float, targets: Host) -> Result:
-        """Solve a system that is indefinite or singular, as scikit-learn does."""
+    def _shifted(self, system: System, alpha: float) -> Array:
+        """Return ``K + alpha I`` as a dense array."""
         space, K = self.space, system.matrix
         assert isinstance(K, Rows)
         dense = space.cast(K.dense_rows(slice(0, self.size)), space.dtype)
-        operand = Operand(as_matrix(dense + alpha * space.eye(self.size)), note=self.operand.note)
-        tol = self.tol if self.roots is None else self.tol / _WEIGHT_MARGIN
-        b = space.take(self.b, targets, axis=1)
-        job = Regression(operand, b, Terms(), replace(self.options, tol=tol))
+        return dense + alpha * space.eye(self.size)
+
+    def _least_squares(self, system: System, alpha: float, targets: Host) -> Result:
+        """Solve a system that is indefinite or singular, as scikit-learn does."""
+        operand = Operand(as_matrix(self._shifted(system, alpha)), note=self.operand.note)
+        b = self.space.take(self.b, targets, axis=1)
+        job = Regression(operand, b, Terms(), replace(self.options, tol=self._tol_on_z))
         (result,) = job.solve([(0.0, None)], None, self.progress)
         return replace(result, alpha=alpha)
+
+    def _truncated(self, system: System, alpha: float, targets: Host) -> Result:
+        """Solve without the eigenvectors whose eigenvalues are lost in rounding.
+
+        They make up most of the exact x, but add nothing to its predictions except noise.
+        """
+        space, xp = self.space, self.space.xp
+        shifted, b = self._shifted(system, alpha), space.take(self.b, targets, axis=1)
+        values, vectors = space.eigh(shifted)
+        least, largest = float(xp.min(xp.abs(values))), float(xp.max(xp.abs(values)))
+        cutoff = _EIGENVALUE_ROUNDOFFS * ROUNDOFF * largest
+        gains = xp.where(xp.abs(values) > cutoff, 1 / values, 0.0)
+        z = vectors @ (gains[:, None] * (vectors.T @ b))
+        error = self.size * cutoff
+        why = "alpha is below the rounding of K" + self.operand.note
+        return Result(
+            x=z,
+            intercept=0.0,
+            converged=False,
+            status=Status.PRECISION_LIMIT,
+            error_bound=error / (least - error) if least > error else math.inf,
+            iterations=1,
+            epochs=1.0,
+            history=(),
+            plan=Plan(
+                "whitened", "primal", self.size, system.matrix.name, why, "eigendecomposition"
+            ),
+            alpha=alpha,
+            residual_norm=self._norms(b - shifted @ z),
+        )
 
     def _finished(self, result: Result) -> tuple[Result, Array]:
         """Turn a result for z into one for x, in the caller's array library and float type."""
@@ -183,7 +223,7 @@ class KernelRegression:
         if result.converged and not bound <= self.tol:
             status = Status.PRECISION_LIMIT
         elif status in (Status.PRECISION_LIMIT, Status.MAX_EPOCHS) and bound < self.tol:
-            status = Status.ESTIMATED  # Only the margin for the weights was missed.
+            status = Status.ESTIMATED  # The solver was asked for more than `tol`.
         finished = replace(
             result,
             x=self.operand.export(rounded),
