@@ -9,8 +9,18 @@ from numpy.typing import NDArray
 
 __all__ = ["make_paper_problem", "make_text_problem"]
 
+# The paper's problem.
 _PHILLIPS_ORDER = 60
 _CONDITION = 1e4
+#: Its Gaussian rows have mean 1, and covariance ``_VARIANCE * _CORRELATION ** |i - j|``.
+_VARIANCE, _CORRELATION = 5, 0.7
+
+# The text problem.
+_TOPICS = 20
+#: The share of a document's words that come from its topic's own ranking of the vocabulary.
+_TOPICAL_SHARE = 1 / 3
+#: The share of labels that are not flipped.
+_CORRECT_SHARE = 0.9
 
 
 def _phillips() -> tuple[NDArray[Any], NDArray[Any]]:
@@ -27,12 +37,15 @@ def _phillips() -> tuple[NDArray[Any], NDArray[Any]]:
         return inner**2 / 2 - 9 / np.pi**2 * np.cos(np.pi * inner / 3) + 3 * (np.abs(x) - inner)
 
     gaps = centres[:, None] - centres
-    kernel = sum(c * twice_integrated(gaps + s * width) for c, s in ((1, -1), (-2, 0), (1, 1)))
+    kernel = (
+        twice_integrated(gaps - width) - 2 * twice_integrated(gaps) + twice_integrated(gaps + width)
+    )
     signal = np.where(np.abs(centres) < 3, 1 + np.cos(np.pi * centres / 3), 0.0)
     return np.linalg.svd(kernel / width, compute_uv=False), signal * width**0.5
 
 
-def _stretch(values: NDArray[Any], size: int) -> NDArray[Any]:
+def _resample(values: NDArray[Any], size: int) -> NDArray[Any]:
+    """Interpolate linearly to `size` evenly spaced points."""
     return np.asarray(np.interp(np.linspace(0, 1, size), np.linspace(0, 1, len(values)), values))
 
 
@@ -52,16 +65,25 @@ def make_paper_problem(
 
     Parameters
     ----------
-    n, d : int
-        The shape of A.
+    n : int
+        The number of rows of A.
+    d : int
+        The number of columns of A.
     noise : float, default 0.1
         The norm of the noise in b, relative to the signal's.
-    rng : int or numpy.random.Generator, optional
+    rng : int or numpy.random.Generator, default None
+        The seed, or the generator to draw from. With None, each call gives another problem.
 
     Returns
     -------
     A : array of shape (n, d)
+        The matrix, whose condition number is 1e4.
     b : array of shape (n,)
+        A times the solution of Phillips' problem, plus Gaussian noise.
+
+    References
+    ----------
+    Zeng, Cai, Han and Xie, *Randomized conjugate gradient least squares*.
 
     Examples
     --------
@@ -73,15 +95,16 @@ def make_paper_problem(
     """
     _check_sizes(n=n, d=d)
     rng = np.random.default_rng(rng)
-    # An autoregression gives the covariance 5 * 0.7**|i - j| with no d × d matrix.
-    rows = rng.standard_normal((d, n))
+    # An autoregression over the columns gives that covariance with no d × d matrix.
+    columns = rng.standard_normal((d, n))
     for j in range(1, d):
-        rows[j] = 0.7 * rows[j - 1] + (1 - 0.7**2) ** 0.5 * rows[j]
-    left, _, right = np.linalg.svd(1 + 5**0.5 * rows.T, full_matrices=False)
-    values, signal = _phillips()
-    logs = np.log(_stretch(values, min(n, d)) / values[0])
-    A = (left * _CONDITION ** -(logs / logs[-1])) @ right
-    clean, error = A @ _stretch(signal, d), rng.standard_normal(n)
+        columns[j] = _CORRELATION * columns[j - 1] + (1 - _CORRELATION**2) ** 0.5 * columns[j]
+    U, _, Vt = np.linalg.svd(1 + _VARIANCE**0.5 * columns.T, full_matrices=False)
+    phillips_values, solution = _phillips()
+    logs = np.log(_resample(phillips_values, min(n, d)) / phillips_values[0])
+    singular_values = _CONDITION ** -(logs / logs[-1])
+    A = (U * singular_values) @ Vt
+    clean, error = A @ _resample(solution, d), rng.standard_normal(n)
     return A, clean + noise * np.linalg.norm(clean) / np.linalg.norm(error) * error
 
 
@@ -92,11 +115,14 @@ def make_text_problem(
 
     Parameters
     ----------
-    n, d : int
-        The numbers of documents and of words in the vocabulary.
+    n : int
+        The number of documents.
+    d : int
+        The number of words in the vocabulary.
     words : int, default 100
         The mean length of a document.
-    rng : int or numpy.random.Generator, optional
+    rng : int or numpy.random.Generator, default None
+        The seed, or the generator to draw from. With None, each call gives another problem.
 
     Returns
     -------
@@ -115,16 +141,18 @@ def make_text_problem(
 
     _check_sizes(n=n, d=d, words=words)
     rng = np.random.default_rng(rng)
-    topics = rng.integers(20, size=n)
-    rows = np.repeat(
-        np.arange(n, dtype=np.int32), 1 + rng.poisson(rng.gamma(2, (words - 1) / 2, n))
-    )
+    topics = rng.integers(_TOPICS, size=n)
+    lengths = 1 + rng.poisson(rng.gamma(2, (words - 1) / 2, n))
+    rows = np.repeat(np.arange(n, dtype=np.int32), lengths)
+    # Ranks whose logarithms are uniform follow Zipf's law. Each topic shifts the ranking.
     ranks = ((d + 1) ** rng.random(len(rows))).astype(np.int64) - 1
-    # A third of the words come from the topic's own ranking of the vocabulary.
-    ranks += np.where(rng.random(len(rows)) < 1 / 3, (1 + topics[rows]) * (d // 21), 0)
+    is_topical = rng.random(len(rows)) < _TOPICAL_SHARE
+    ranks += np.where(is_topical, (1 + topics[rows]) * (d // (_TOPICS + 1)), 0)
     columns = rng.permutation(d).astype(np.int32)[ranks % d]
     A = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n, d))
-    rarity = 1 + np.log((1 + n) / (1 + np.bincount(A.indices, minlength=d)))
-    A.data = (1 + np.log(A.data)) * rarity[A.indices]
-    A.data /= np.repeat(np.sqrt(np.add.reduceat(A.data**2, A.indptr[:-1])), np.diff(A.indptr))
-    return A, np.where((topics < 10) == (rng.random(n) < 0.9), 1.0, -1.0)
+    idf = 1 + np.log((1 + n) / (1 + np.bincount(A.indices, minlength=d)))
+    A.data = (1 + np.log(A.data)) * idf[A.indices]
+    row_norms = np.sqrt(np.add.reduceat(A.data**2, A.indptr[:-1]))
+    A.data /= np.repeat(row_norms, np.diff(A.indptr))
+    labels = np.where(topics < _TOPICS // 2, 1.0, -1.0)
+    return A, np.where(rng.random(n) < _CORRECT_SHARE, labels, -labels)

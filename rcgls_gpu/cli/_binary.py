@@ -13,13 +13,17 @@ from . import _limits
 
 #: A .npy file larger than this is mapped, so that it need not fit in memory.
 _MAP_BYTES = 2**26
+#: The arrays that `scipy.sparse.save_npz` always writes, and those that depend on the format.
+_SPARSE_ARRAYS = {"format", "data", "shape"}
+_SPARSE_INDEX_ARRAYS = {"indices", "indptr", "row", "col", "coords", "offsets"}
 
 
 def _claimed_bytes(file: IO[bytes], available: int) -> int:
     """Return the size that a .npy header claims, having checked that the data is there."""
-    old = np.lib.format.read_magic(file) == (1, 0)
-    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded; save numeric arrays")
     size = math.prod(shape) * dtype.itemsize
@@ -39,17 +43,20 @@ def read_npz(path: Path, wanted: str) -> dict[str, Any]:
     """Read `A` and `b`, or a matrix from ``scipy.sparse.save_npz`` with an optional `b`."""
     with zipfile.ZipFile(path) as archive:
         members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
-        sparse = {"format", "data", "shape"} <= members.keys()
-        parts = {"format", "data", "shape", "indices", "indptr", "row", "col", "coords", "offsets"}
-        names = members.keys() & {"A", "b"} or (set() if sparse else set(members))
+        is_sparse = members.keys() >= _SPARSE_ARRAYS
+        names = members.keys() & {"A", "b"}
+        if is_sparse:
+            needed = names | (members.keys() & (_SPARSE_ARRAYS | _SPARSE_INDEX_ARRAYS))
+        else:
+            needed = names = names or set(members)
         total = 0
-        for name in names | (parts & members.keys() if sparse else set()):
+        for name in needed:
             with archive.open(members[name]) as file:
                 total += _claimed_bytes(file, members[name].file_size)
     _limits.check_bytes(total, "its arrays")
     with np.load(path, allow_pickle=False) as stored:
         arrays = {name: stored[name] for name in names}
-    if sparse and wanted not in arrays:
+    if is_sparse and wanted not in arrays:
         from scipy.sparse import load_npz
 
         arrays[wanted] = load_npz(path)
@@ -72,14 +79,18 @@ def read_mat(path: Path, hdf5: bool) -> dict[str, Any]:
         shape, kind = listed[name]
         if kind in ("struct", "cell", "char", "object", "function", "opaque"):
             raise ValueError(f"its variable {name} is a {kind}; save A and b as plain matrices")
-        _limits.check_bytes(8.0 * (shape[1] if kind == "sparse" else math.prod(shape)), name)
+        # A sparse matrix states no count of entries, but has a pointer for each column.
+        entries = shape[1] if kind == "sparse" else math.prod(shape)
+        _limits.check_bytes(8 * entries, name)
     stored = loadmat(path, variable_names=names)
     return {name: stored[name] for name in names}
 
 
 def _choose(names: list[str]) -> list[str]:
-    named = [name for name in names if name in ("A", "b")]
-    return named or (["Problem"] if "Problem" in names else names)
+    """Return the variables to read: A and b, or else Problem, or else all of them."""
+    if named := [name for name in names if name in ("A", "b")]:
+        return named
+    return ["Problem"] if "Problem" in names else names
 
 
 def _read_hdf5(path: Path) -> dict[str, Any]:
@@ -97,10 +108,8 @@ def _read_hdf5(path: Path) -> dict[str, Any]:
         return group[name]
 
     def load(node: Any) -> Any:
-        if not isinstance(node, h5py.Dataset) or node.attrs.get("MATLAB_class") in (
-            b"char",
-            b"cell",
-        ):
+        is_text_or_cell = node.attrs.get("MATLAB_class") in (b"char", b"cell")
+        if not isinstance(node, h5py.Dataset) or is_text_or_cell:
             raise ValueError(f"its variable {node.name} is not numeric; save plain matrices")
         if node.external or node.is_virtual or node.attrs.get("MATLAB_empty"):
             raise ValueError(f"its variable {node.name} is empty or stored in another file")

@@ -162,7 +162,7 @@ class Cells:
         separator, usual = self.table.dialect.separator, self._usual
         if self.decimal is not None:
             return self.decimal if usual.decimal in (None, self.decimal) else None
-        if usual.decimal is not None and usual.separator == separator:
+        if usual.decimal is not None and usual.separator in (None, separator):
             return usual.decimal
         if separator == ";" or usual.decimal == "," or "," in cell:
             return None

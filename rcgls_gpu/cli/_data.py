@@ -143,6 +143,8 @@ def _read_target_file(data: Data, rows: int, source: Source, model: Model | None
     data.b = targets_of({"b": columns.targets}, rows)
     if len(columns.unlabelled) == rows:
         data.unlabelled = columns.unlabelled
+    if data.description is None:  # The targets are the only table, so theirs is the decimal mark.
+        data.dialect = Dialect(decimal=columns.dialect.decimal)
     if found.dialect.header is not False:
         data.target_names = names or list(found.columns)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from .. import ridge
 from ..datasets import make_text_problem
 
 _ALPHA, _TOL = 0.1, 1e-5
+#: LSQR's tolerance for the reference answer, and those that it is timed at, loosest first.
+_REFERENCE_TOL, _LSQR_TOLS = 1e-13, np.geomspace(1e-6, 1e-12, 13)
 
 
 def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
@@ -34,22 +37,22 @@ def demo() -> int:
         return ridge(A, b, _ALPHA, tol=_TOL, device="auto", rng=0)
 
     print("Finding the true answer, and the loosest LSQR setting that gets there...", flush=True)
-    truth = peer(1e-13)[0]
+    truth = peer(_REFERENCE_TOL)[0]
 
     def error(x: Any) -> float:
         return float(np.linalg.norm(x - truth) / np.linalg.norm(truth))
 
-    for setting in np.geomspace(1e-6, 1e-12, 13):
-        theirs, their_time = _timed(lambda tol=setting: peer(tol))  # type: ignore[misc]
-        if error(theirs[0]) <= _TOL:
+    for tol in _LSQR_TOLS:
+        (their_x, _, their_epochs, *_), their_time = _timed(partial(peer, tol))
+        if error(their_x) <= _TOL:
             break
-    print("Solving with rcgls-gpu. The first run compiles its kernels, once...", flush=True)
-    first = _timed(ours)[1]
+    print("Solving with rcgls-gpu, twice...", flush=True)
+    _, first_time = _timed(ours)
     result, our_time = _timed(ours)
     print(f"\n{'solver':<12}{'seconds':>9}{'epochs':>8}{'true error':>12}")
-    print(f"{'SciPy LSQR':<12}{their_time:>9.3f}{theirs[2]:>8}{error(theirs[0]):>12.1e}")
+    print(f"{'SciPy LSQR':<12}{their_time:>9.3f}{their_epochs:>8}{error(their_x):>12.1e}")
     print(f"{'rcgls-gpu':<12}{our_time:>9.3f}{result.epochs:>8.0f}{error(result.x):>12.1e}\n")
     print(f"LSQR took {their_time / our_time:.1f} times as long.")
-    print(f"Our first call took {first:.1f} s, with loading or compiling the kernels.")
+    print(f"Our first call took {first_time:.3f} s; the table shows the second.")
     print(f"Plan: {result.plan}")
     return 0 if result.converged else 1

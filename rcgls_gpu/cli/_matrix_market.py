@@ -1,6 +1,6 @@
 """Matrix Market text.
 
-SciPy reads it, once each line is known to be sound: left alone, it would take "1,5" for 1.
+SciPy reads it, once each line is known to be valid: left alone, it would take "1,5" for 1.
 """
 
 from __future__ import annotations
@@ -13,12 +13,16 @@ from . import _limits
 from ._decoding import line_error
 from ._spelling import NUMBER
 
+#: Lines, each with its number in the file.
 Lines = list[tuple[int, str]]
+
+_BANNER = re.compile(r"\s*%+ ?matrixmarket", re.IGNORECASE)
+_SIZES = re.compile(r"[0-9]{1,18}( [0-9]{1,18}){1,2}")
 
 
 def is_matrix_market(text: str) -> bool:
     """Tell whether the text starts with Matrix Market's banner."""
-    return bool(re.match(r"\s*%+ ?matrixmarket", text[:1000], re.IGNORECASE))
+    return bool(_BANNER.match(text))
 
 
 def read_matrix_market(text: str) -> Any:
@@ -31,37 +35,53 @@ def read_matrix_market(text: str) -> Any:
     banner = "%%MatrixMarket " + lines[0][1].lower().partition("matrixmarket")[2].strip()
     lines = [(number, line) for number, line in lines if not line.startswith("%")]
     banner, lines = _as_matrix(banner, lines)
-    if not lines or not re.fullmatch(r"[0-9]{1,18}( [0-9]{1,18}){1,2}", lines[0][1]):
-        raise line_error(
-            lines[0][0] if lines else 2, "expected the sizes: rows, columns and entries"
-        )
-    header = f"{banner}\n{lines[0][1]}\n"
+    size_line, sizes = lines[0] if lines else (2, "")
+    if not _SIZES.fullmatch(sizes):
+        raise line_error(size_line, "expected the sizes: rows, columns and entries")
+    header, entry_lines = f"{banner}\n{sizes}\n", lines[1:]
     rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(header.encode()))
     _limits.check_shape(rows, columns)
     if symmetry != "general" and rows != columns:
-        raise line_error(lines[0][0], f"a {symmetry} matrix must be square")
+        raise line_error(size_line, f"a {symmetry} matrix must be square")
     if layout == "array":
-        diagonal = -1 if symmetry == "skew-symmetric" else 1
-        entries = rows * columns if symmetry == "general" else rows * (rows + diagonal) // 2
-    value = [] if field == "pattern" else ["[-+]?[0-9]+" if "integer" in field else NUMBER]
-    value *= 2 if field == "complex" else 1
-    sound = re.compile(" ".join(["[0-9]+"] * (0 if layout == "array" else 2) + value))
-    for number, line in lines[1:]:
-        if not sound.fullmatch(line):
+        entries = _stored_entries(rows, columns, symmetry)
+    entry = _entry_pattern(layout, field)
+    for number, line in entry_lines:
+        if not entry.fullmatch(line):
             raise line_error(number, f"{line[:40]!r} is not an entry of a {field} {layout} matrix")
-    if len(lines) - 1 != entries:
-        cause = "it is truncated" if len(lines) - 1 < entries else "it is too long"
-        raise line_error(
-            lines[0][0], f"{cause}: {entries} entries are claimed, {len(lines) - 1} follow"
-        )
-    body = "".join(f"{line}\n" for _, line in lines[1:]).replace("+", "")
+    present = len(entry_lines)
+    if present != entries:
+        cause = "it is truncated" if present < entries else "it is too long"
+        raise line_error(size_line, f"{cause}: {entries} entries are claimed, {present} follow")
+    body = "".join(f"{line}\n" for _, line in entry_lines).replace("+", "")
     try:
         return mmread(io.BytesIO((header + body).encode()))
     except (ValueError, OverflowError) as error:
+        # SciPy counts the lines that it was given, where the sizes are on line 2.
         found = re.match(r"Line (\d+): (.*)", str(error))
         if found is None or not 2 <= int(found[1]) <= len(lines) + 1:
             raise
         raise line_error(lines[int(found[1]) - 2][0], found[2]) from None
+
+
+def _stored_entries(rows: int, columns: int, symmetry: str) -> int:
+    """Return how many entries a dense matrix stores: all of them, or one triangle."""
+    if symmetry == "general":
+        return rows * columns
+    if symmetry == "skew-symmetric":
+        return rows * (rows - 1) // 2
+    return rows * (rows + 1) // 2
+
+
+def _entry_pattern(layout: str, field: str) -> re.Pattern[str]:
+    parts = [] if layout == "array" else ["[0-9]+", "[0-9]+"]
+    if "integer" in field:
+        parts.append("[-+]?[0-9]+")
+    elif field == "complex":
+        parts += [NUMBER, NUMBER]
+    elif field != "pattern":
+        parts.append(NUMBER)
+    return re.compile(" ".join(parts))
 
 
 def _as_matrix(banner: str, lines: Lines) -> tuple[str, Lines]:
@@ -69,6 +89,7 @@ def _as_matrix(banner: str, lines: Lines) -> tuple[str, Lines]:
     words = banner.split()
     if words[1:2] != ["vector"]:
         return banner, lines
+    # The sizes gain a count of columns, and each entry with an index gains a column.
     indexed = len(lines) if "coordinate" in words else 1
     widened = [(n, re.sub(r"^\S+", r"\g<0> 1", line)) for n, line in lines[:indexed]]
     return " ".join([words[0], "matrix", *words[2:4], "general"]), widened + lines[indexed:]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -55,11 +55,10 @@ class Model:
         if self.zero_based:
             arrays["index_base"] = 0
         version = 2 if arrays else 1
-        if self.dialect.separator is not None:
+        known = {name: value for name, value in asdict(self.dialect).items() if value is not None}
+        if known:
             version = 3
-            arrays["separator"] = self.dialect.separator
-            arrays["header"] = self.dialect.header
-            arrays["decimal"] = self.dialect.decimal or ""
+            arrays |= known
         arrays |= {name: getattr(self, name) for name in _VERSION_1}
         np.savez(file, format_version=version, **arrays)
 
@@ -78,10 +77,8 @@ class Model:
             categories = features.setdefault(str(name), [])
             if category:
                 categories.append(str(category))
-        dialect = Dialect()
-        if "separator" in stored:
-            decimal = str(stored["decimal"]) or None
-            dialect = Dialect(str(stored["separator"]), bool(stored["header"]), decimal)
+        names = [part.name for part in fields(Dialect) if part.name in stored]
+        dialect = Dialect(**{name: stored[name].item() for name in names})
         return cls(
             x=stored["x"],
             intercept=stored["intercept"],
