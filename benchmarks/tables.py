@@ -36,7 +36,7 @@ CASES = {
     "small, 1,000 × 22": Case(1000, 21),
 }
 _TOWNS = np.array(["Basel", "Bern", "Chur", "Genf", "Sitten"])
-_OURS = "-m rcgls_gpu solve table.csv --target-column y --fit-intercept --out model.npz".split()
+_OURS = "-m rcgls_gpu solve table.csv --target-column y --fit-intercept --out model.npz"
 _PEER = """
 import numpy as np
 import pandas as pd
@@ -88,7 +88,7 @@ def compare(name: str, case: Case, repeats: int) -> list[str]:
         # A child's peak memory starts from its parent's, so the parent never holds the table.
         report.in_new_process(write_table, case, folder / "table.csv")
         megabytes = (folder / "table.csv").stat().st_size / 1e6
-        pairs = [(run(["-c", _PEER], folder), run(_OURS, folder)) for _ in range(repeats)]
+        pairs = [(run(["-c", _PEER], folder), run(_OURS.split(), folder)) for _ in range(repeats)]
     theirs, ours = (min(runs, key=lambda r: r.seconds) for runs in zip(*pairs, strict=True))
     return [
         name,

@@ -13,15 +13,22 @@ from . import _limits
 
 
 def configure_arrow() -> bool:
-    """Fit PyArrow to a limit on the address space, and return whether it may use threads.
+    """Fit PyArrow to a limit on the address space, and return whether there is one.
 
-    Its own allocator reserves a gigabyte at a time, and it aborts if a thread cannot start.
+    Its own allocator reserves a gigabyte at a time. It also aborts if a thread cannot start, so
+    under a limit the caller must not let it use threads.
     """
     if not _limits.address_space_left():
-        return True
+        return False
     pa.set_memory_pool(pa.system_memory_pool())
     pa.set_io_thread_count(1)
-    return False
+    return True
+
+
+def compact(table: Any) -> Any:
+    """Return a copy. The CSV reader leaves gaps between columns, which waste address space."""
+    columns = [pa.concat_arrays(column.chunks) for column in table.columns]
+    return pa.Table.from_arrays(columns, schema=table.schema)
 
 
 def to_numpy(numbers: Any) -> Host:

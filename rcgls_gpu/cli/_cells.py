@@ -14,7 +14,7 @@ from rcgls_backends.interface.arrays import Host
 
 from ._arrow import to_numpy
 from ._progress import progress
-from ._spelling import TRUTH_VALUES, format_number, is_missing, parse_number, tidy
+from ._spelling import TRUTH_VALUES, format_number, is_missing, is_number, parse_number, tidy
 from ._tables import Dialect, Table
 
 #: The usual spellings of a missing value, which Arrow can pass over without our help.
@@ -109,7 +109,10 @@ class Cells:
         """Keep a column's best readings. Return the decimal mark that it shows, if any."""
         column = self.table.columns[name]
         marks = [self.decimal] if self.decimal else _likely_marks(column)
-        readings = {mark: _read_numbers(column, mark) for mark in marks}
+        if any(is_number(cell) or is_missing(cell) for cell in _first_cells(column)):
+            readings = {mark: _read_numbers(column, mark) for mark in marks}
+        else:  # It is probably text, whose categories are needed in any case.
+            readings = {mark: _read_distinct(*self.categories(name), mark) for mark in marks}
         fewest = min(reading.words for reading in readings.values())
         best = {mark: reading for mark, reading in readings.items() if reading.words == fewest}
         self._readings[name] = best
@@ -248,7 +251,11 @@ def _read_chunk(chunk: Any, decimal: str) -> _Reading:
     values = _cast_simplified(chunk, decimal)
     if values is not None:
         return _Reading(values, 0)
-    cells, codes = _distinct(chunk)
+    return _read_distinct(*_distinct(chunk), decimal)
+
+
+def _read_distinct(cells: list[str], codes: Host, decimal: str) -> _Reading:
+    """Read each of the different `cells` once. `codes` are each row's position among them."""
     numbers = np.array([parse_number(cell, decimal) for cell in cells])
     is_word = np.isnan(numbers)
     is_word[is_word] = [not is_missing(cells[i]) for i in np.flatnonzero(is_word)]

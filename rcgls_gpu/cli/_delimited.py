@@ -17,7 +17,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from . import _limits
-from ._arrow import configure_arrow
+from ._arrow import compact, configure_arrow
 from ._decoding import Text, line_error
 from ._header import Layout, find_layout
 from ._progress import progress
@@ -132,7 +132,7 @@ class _BlockParser:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._use_threads = configure_arrow()
+        self._is_limited = configure_arrow()
         self._schema = pa.schema([(str(j), pa.string()) for j in range(len(layout.names))])
         self._tables: list[Any] = []
         self._lines: list[Any] = []
@@ -157,7 +157,7 @@ class _BlockParser:
             if table is None or table.num_rows != len(filled_lines):
                 self._add_irregular(block)
                 return
-            self._tables.append(table)
+            self._tables.append(compact(table) if self._is_limited else table)
             self._lines.append(self._next_line + filled_lines)
         self._next_line += len(line_ends)
 
@@ -195,7 +195,7 @@ class _BlockParser:
                 csv.ReadOptions(
                     column_names=self._schema.names,
                     block_size=len(block) + 1,
-                    use_threads=self._use_threads,
+                    use_threads=not self._is_limited,
                 ),
                 csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes),
                 csv.ConvertOptions(column_types=self._schema, check_utf8=False),

@@ -20,7 +20,7 @@ _CELL_BYTES = 3 * 8
 
 def read_parquet(path: Path, request: ColumnRequest) -> Table:
     """Read the requested columns, less the index that pandas may have saved."""
-    use_threads = configure_arrow()
+    is_limited = configure_arrow()
     with parquet.ParquetFile(path) as file:
         stored_names, rows = file.schema_arrow.names, file.metadata.num_rows
         _limits.check_columns(len(stored_names))
@@ -32,7 +32,7 @@ def read_parquet(path: Path, request: ColumnRequest) -> Table:
         if rows == 0:
             raise ValueError("it holds no data")
         _limits.check_bytes(_CELL_BYTES * rows * len(selected), "its table")
-        stored = file.read(list(selected.values()), use_threads=use_threads)
+        stored = file.read(list(selected.values()), use_threads=not is_limited)
     columns = {name: _numbers_or_strings(stored[source]) for name, source in selected.items()}
     return Table(columns, range(1, rows + 1))
 

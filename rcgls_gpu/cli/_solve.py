@@ -75,7 +75,7 @@ def solve(source: Source, arguments: Namespace) -> int:
     _print_result(result, seconds)
     outputs = model.outputs(data.A)
     for name, value in score(model, model.decide(outputs), data.b, data.classes).items():
-        _print(name, f"{value} on the training rows")
+        _print(name, f"{value} (on the training rows)")
     if not arguments.fit_intercept and _needs_intercept(_regression_targets(b, classes), outputs):
         _print("hint", "the target's mean is far from 0; --fit-intercept will probably fit better")
     if arguments.plot:

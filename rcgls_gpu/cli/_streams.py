@@ -28,10 +28,9 @@ ZIP_SIGNATURES = b"PK\3\4", b"PK\5\6"
 _SIGNATURE_BYTES = 4096
 #: The size of one read. It must not exceed the longest line allowed.
 _PIECE_BYTES = 2**20
-#: After this much text, the ratio of compression so far predicts the expanded size.
-_SAMPLE_BYTES = 64 * 2**20
-#: That prediction is rough, so it refuses a file only if it is this many times the limit.
-_PREDICTION_MARGIN = 1.5
+#: The ratio of compression so far predicts the expanded size. After this many bytes of text, a
+#: file is refused if that is this many times the limit. An early prediction is rough.
+_PREDICTION_MARGINS = {64 * 2**20: 1.5, 512 * 2**20: 1.0}
 
 
 class _Reader(io.RawIOBase):
@@ -85,10 +84,13 @@ class Stream:
         expanded = self._content.position
         if max(expanded, self.size or 0) > limit:
             return True
-        if self.size is not None or self._source.size is None or expanded < _SAMPLE_BYTES:
+        if self.size is not None or self._source.size is None:
             return False
         predicted = expanded * self._source.size / self._source.position
-        return predicted > _PREDICTION_MARGIN * limit
+        return any(
+            expanded >= sample and predicted > margin * limit
+            for sample, margin in _PREDICTION_MARGINS.items()
+        )
 
     @contextmanager
     def as_file(self) -> Iterator[Path]:

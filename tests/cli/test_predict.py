@@ -119,3 +119,49 @@ def test_a_result_file_of_the_first_release(rcgls):
         printed = rcgls(f"predict {STORED}/result_format_1.npz a --out p.npy {flags}", a=content)[1]
         np.testing.assert_allclose(np.load("p.npy"), expected)
         assert stored["format_version"] == 1 and score(printed, "R²") == 1
+
+
+FLATS = "area;rent\n1.100;550\n2.400;1200\n"
+
+
+@pytest.mark.parametrize(
+    ("table", "flags"),
+    [
+        (FLATS, "--decimal ,"),
+        (FLATS.replace(";", ","), "--decimal ,"),
+        (FLATS + "1.201;600,5\n", ""),
+        ("area;rent;rate\n1.100;550;1,5\n2.400;1200;2,5\n", "--drop rate"),
+        (pd.DataFrame({"area": ["1.100", "2.400"], "rent": [550, 1200]}), "--decimal ,"),
+    ],
+    ids=["semicolons", "commas", "shown by a cell", "shown by a dropped column", "parquet"],
+)
+def test_the_model_remembers_the_decimal_mark(rcgls, table, flags):
+    table = table if isinstance(table, str) else table.to_parquet()
+    rcgls(f"solve a --target-column rent --out m.npz {flags}", a=table)
+    for file in ("a", "b"):
+        assert rcgls(f"predict m.npz {file} --out p.npy", b="area\n1.100\n2.400\n")[0] == 0
+        np.testing.assert_allclose(np.load("p.npy")[:2], [550, 1200], rtol=1e-5)
+
+
+def test_a_file_in_another_style_than_the_models(rcgls):
+    rcgls("solve a --target-column rent --decimal , --out m.npz", a=FLATS)
+    status, _, said = rcgls("predict m.npz b", b="area,id\n2.400,1\n")
+    assert status == 2 and "may be 2.4 or 2400; give --decimal" in said
+    for flags, table in (("--decimal .", "area,id\n2.400,1\n"), ("", "area,id\n2.400,1\n2.5,2\n")):
+        rcgls(f"predict m.npz b --out p.npy {flags}", b=table)
+        assert np.load("p.npy")[0] == pytest.approx(1.2, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("train", "flags", "test", "unseen"),
+    [
+        ("x,y\n1,yes\n-1,no\n", "--target-column y", "x,y\n1,yes\n-1,No\n", "'No'"),
+        ("x,y\n1,1\n-1,0\n", "--target-column y", "x,y\n1,1.0\n-1,no\n", "'no'"),
+        ("1 1:1\n-1 1:-1\n", "", "1 1:1\n0 1:-1\n", "'0'"),
+    ],
+)
+def test_labels_that_the_model_never_saw(rcgls, train, flags, test, unseen):
+    rcgls(f"solve a --classify --out m.npz {flags}", a=train)
+    assert rcgls("predict m.npz a")[2] == ""
+    _, printed, said = rcgls("predict m.npz b", b=test)
+    assert score(printed, "accuracy") == 0.5 and "1 of the 2 rows" in said and unseen in said

@@ -128,7 +128,7 @@ GOOD = {
 
 @pytest.mark.parametrize("name", GOOD)
 def test_each_reads_like_the_clean_file(run, name):
-    flags = ["--target", "b.npy"] * name.startswith("apart")
+    flags = ["--target", "b.npy"] if name.startswith("apart") else []
     assert run(name, GOOD[name], "--fit-intercept", "--alpha", "2", *flags) == (0, "")
     with np.load("x.npz", allow_pickle=False) as result:
         further = set(result) - {"format_version", "x", "intercept", "alpha", "converged"}

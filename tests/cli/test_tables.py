@@ -32,6 +32,7 @@ GOOD = {
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
     "thousands": GERMAN.replace("1200", "1.200").replace("2500,0", "2.500"),
     "money": CLEAN.replace("1200.5", '"$1,200.50"').replace("-80", "($80)").replace("0.25", "25%"),
+    "thousands commas": CLEAN.replace("1200.5", '"1,200.5"').replace("2500", '"2,500"'),
     "stated separator": "sep=;\n" + GERMAN,
     "title": "Prices, 2024\n\nprice\n" + CLEAN,
     "padded title": "Prices;;\nExported;today;\n;;\n" + GERMAN + ";;\n",
@@ -88,6 +89,11 @@ def test_a_fault_is_named(rcgls, content, message):
 def test_categories_that_look_alike(rcgls):
     status, _, said = rcgls("solve a --target-column price", a=CLEAN + "1,ZÜRICH.,2\n")
     assert status == 0 and "line 6, column 'town': 'ZÜRICH.' and 'Zürich'" in said
+
+
+def test_labels_that_look_alike(rcgls):
+    command = "solve a --target-column town --classify"
+    assert "'ZÜRICH.' and 'Zürich'" in rcgls(command, a=CLEAN + "1,ZÜRICH.,2\n")[2]
 
 
 def test_flags_settle_what_is_ambiguous(rcgls):
