@@ -134,7 +134,7 @@ class Cells:
     def is_numeric(self, name: str) -> bool:
         """Tell whether at least half of the cells that are not missing are numbers."""
         values, words = next(iter(self._readings[name].values()))
-        return words == 0 or words <= np.count_nonzero(~np.isnan(values))
+        return words == 0 or words <= int(np.count_nonzero(~np.isnan(values)))
 
     def numbers(self, name: str, remedy: str) -> Host:
         """Return a converted column, with NaN where it is missing. `remedy` is for other text."""
@@ -142,7 +142,7 @@ class Cells:
         values, words = next(iter(readings.values()))
         if words or np.isinf(values).any():
             suspects = np.flatnonzero(~np.isfinite(values))
-            row = next(row for row in suspects if not is_missing(self.cell(row, name)))
+            row = next(int(row) for row in suspects if not is_missing(self.cell(row, name)))
             raise ValueError(
                 f"{self.table.locate(row, name)}: "
                 f"{self.cell(row, name)[:40]!r} is not a finite number; {remedy}"

@@ -69,6 +69,9 @@ def _find_layout(head: str, request: ColumnRequest, stated: Dialect, usual: Dial
     separator = stated.separator
     if first_line := _STATED_SEPARATOR.match(head):
         separator, head = separator or first_line[1], head[first_line.end() :]
+    if separator is None and usual.separator not in (None, *_SEPARATOR_NAMES):
+        # A flag gave the model a separator that is never detected.
+        separator = usual.separator if str(usual.separator) in head else None
     separator = separator or find_separator(head, request.names, stated.decimal or usual.decimal)
     return find_layout(head, separator, request.names, stated.header, usual.header)
 

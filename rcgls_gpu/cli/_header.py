@@ -174,6 +174,8 @@ def _find_header(
         if words or stated or not CERTAIN_COMMENT.match(comments[0].cells[0]):
             return commented[0]
         return None
+    if usual and numbers and numbers <= set(first.cells):  # It repeats a model's header.
+        return first
     is_header = stated or _is_header(sample, first, numbers)
     if is_header is None:
         is_header = usual

@@ -117,6 +117,13 @@ def test_a_stated_separator(rcgls):
     table = "a:b:y\n" + COMMAS.replace(",", ":")
     assert rcgls("solve a --target-column y --separator : --out m.npz", a=table)[0] == 0
     assert_fits(X)
+    assert "40 predictions" in rcgls("predict m.npz a --out p.npy")[1]
+
+
+def test_the_model_remembers_a_header_of_numbers(rcgls):
+    rcgls("solve a --target-column 1 --header --out m.npz", a="2,3,1\n" + COMMAS)
+    rcgls("predict m.npz a --out p.npy")
+    np.testing.assert_allclose(np.load("p.npy"), X @ lapack(X, Y, 1)[0], rtol=1e-5)
 
 
 def test_text_that_starts_with_a_hash(rcgls):
