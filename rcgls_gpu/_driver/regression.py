@@ -96,6 +96,12 @@ class Regression(Job):
         self, requests: list[tuple[float, Host | None]], x0: Any, progress: Progress
     ) -> list[Result]:
         """Return a result for each alpha, with those targets or with None for all."""
+        return [self.result(answer) for answer in self.answers(requests, x0, progress)]
+
+    def answers(
+        self, requests: list[tuple[float, Host | None]], x0: Any, progress: Progress
+    ) -> list[Answer]:
+        """As `solve`, but before x is rounded to A's float type and returned to its library."""
         start, everything = self.start(x0), np.arange(self.targets.count)
         answers = [
             Answer(a * self.least_factor, everything if t is None else t) for a, t in requests
@@ -112,7 +118,7 @@ class Regression(Job):
                     self._without_added_rows(answer)
         for alpha, answer in zip(alphas, answers, strict=True):
             answer.alpha = alpha
-        return [self.result(answer) for answer in answers]
+        return answers
 
     def _without_added_rows(self, answer: Answer) -> None:
         """Recompute the residual's norm for the caller's rows alone."""

@@ -167,7 +167,9 @@ class Options:
             self.max_epochs = check_number("max_epochs", self.max_epochs)
         if self.callback is not None and not callable(self.callback):
             raise ValueError("callback must be a function of one argument, or None.")
-        if self.rng is not None and (type(self.rng) is not int or self.rng < 0):
+        is_seed = type(self.rng) is int and self.rng >= 0
+        # A RandomState is often shared, so it is left untouched until randomness is needed.
+        if not (self.rng is None or is_seed or isinstance(self.rng, np.random.RandomState)):
             self.rng = _generator(self.rng)
 
     @cached_property

@@ -9,17 +9,22 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from rcgls_backends.cpu.space import CpuSpace
+from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import Host
 
+from .._answers import Part
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import _shortfall as shortfall
+from .._problems.inputs import check_weights
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number
 from .._progress import Progress
 from .._result import Result
 from ._arrays import beside, columns_in_order, in_library_of, is_float32, needs_gradient, to_host
 from ._messages import reword, warn
-from ._prediction import Fitted, NonFiniteError, predict_linear
+from ._offsets import Centre, find_centre
+from ._prediction import Fitted, NonFiniteError, predict_about, predict_linear
 from ._validation import check_X, check_y, refuse_non_finite
 
 _Value = TypeVar("_Value")
@@ -160,6 +165,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             state["penalty_factor"] = None
         if version < 3 and "results_" in state:
             state |= {"_unrounded": {}, "_may_round": True}
+            if "coef_" in state:
+                state["_centre"] = None
         super().__setstate__(state)
 
 
@@ -182,6 +189,8 @@ class Linear(Estimator):
 
     penalty_factor: Any = None
     positive: bool = False
+    #: Set if X has offsets that would spoil the predictions.
+    _centre: Centre | None = None
 
     def _terms(self, data: Samples) -> Terms:
         return Terms(self.fit_intercept, data.weights, self.penalty_factor, self.positive)
@@ -204,26 +213,45 @@ class Linear(Estimator):
                     chosen = choose(job, bar.part(0.0, _SEARCH_SHARE))
                     rest = bar.part(_SEARCH_SHARE, 1 - _SEARCH_SHARE)
                 alphas, groups = alpha_groups(chosen, data.targets.shape[1])
-                results = job.solve(list(zip(alphas, groups, strict=True)), start, rest)
+                answers = job.answers(list(zip(alphas, groups, strict=True)), start, rest)
+            results = [job.result(answer) for answer in answers]
             self._set_coefficients(data, results, groups)
+            self._keep_precision(data, [answer.whole() for answer in answers], groups)
             return results, groups
 
         self._report(*self._run(data, options, task), options)
 
     def _set_coefficients(self, data: Samples, results: list[Result], groups: list[Host]) -> None:
-        self.coef_, self.intercept_ = self._shaped(data, results, groups)
+        coef = columns_in_order([result.x for result in results], groups)
+        intercept = columns_in_order([result.intercept for result in results], groups)
+        self.coef_, self.intercept_ = self._shaped(data, coef, intercept)
         self.solver_ = results[0].plan.method
-        self._unrounded = {}
-        self._may_round = not is_float32(self.coef_) or self._fits_float32(data.y)
+        self._unrounded, self._may_round, self._centre = {}, True, None
 
-    def _shaped(self, data: Samples, parts: list[Any], groups: list[Host]) -> tuple[Any, Any]:
-        """Join the `x` and the `intercept` of each group of targets, in scikit-learn's shapes."""
-        coef = columns_in_order([part.x for part in parts], groups).T
-        if coef.shape[0] == 1 and self._flattens(data.y):
-            coef = coef[0, :]
+    def _keep_precision(self, data: Samples, parts: list[Part], groups: list[Host]) -> None:
+        """Keep what `predict` needs beyond `coef_` and `intercept_`, from the float64 answers."""
+        coef = columns_in_order([part.x for part in parts], groups)
+        intercept = columns_in_order([part.intercept for part in parts], groups)[0, :]
+        if is_float32(self.coef_):
+            shaped = self._shaped(data, coef, intercept)
+            self._unrounded = dict(zip(("coef_", "intercept_"), shaped, strict=True))
+            self._may_round = self._fits_float32(data.y)
+        elif is_host(data.X):
+            weights = check_weights(to_host(data.weights), CpuSpace(), data.X.shape[0])
+            self._centre = find_centre(
+                data.X,
+                data.targets,
+                None if weights is None else np.asarray(weights),
+                coef,
+                intercept if self.fit_intercept else None,
+            )
+
+    def _shaped(self, data: Samples, coef: Any, intercept: Any) -> tuple[Any, Any]:
+        """Give coefficients and intercepts, whose last axis is the targets, their public shapes."""
+        is_single = coef.shape[1] == 1 and self._flattens(data.y)
+        coef = coef[:, 0] if is_single else coef.T
         if not self.fit_intercept:
             return coef, 0.0
-        intercept = columns_in_order([part.intercept for part in parts], groups)
         return coef, intercept[0] if self._is_flat(data) else intercept
 
     def _flattens(self, y: Any) -> bool:
@@ -240,6 +268,9 @@ class Linear(Estimator):
 
     def _linear_scores(self, X: Any, may_round: bool) -> Any:
         def predict(X: Any) -> Any:
-            return predict_linear(X, self._fitted("coef_"), self._fitted("intercept_"), may_round)
+            coef, intercept = self._fitted("coef_"), self._fitted("intercept_")
+            if self._centre is not None and is_host(X):
+                return predict_about(self._centre, X, coef, intercept)
+            return predict_linear(X, coef, intercept, may_round)
 
         return self._predict(X, "coef_", predict)

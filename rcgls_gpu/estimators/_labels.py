@@ -69,7 +69,9 @@ def class_weights(class_weight: Any, classes: Host, codes: Array) -> Array:
     """Return each row's weight in float64, from a dictionary or from "balanced"."""
     space = space_of(codes)
     if isinstance(class_weight, str) and class_weight == "balanced":
-        counts = np.bincount(space.to_host(codes))
+        xp = space.xp
+        matches = codes[:, None] == xp.arange(len(classes), device=space.device)
+        counts = space.to_host(xp.count_nonzero(matches, axis=0))
         by_class = counts.sum() / (len(classes) * counts)
     else:
         by_class = compute_sample_weight(class_weight, classes)

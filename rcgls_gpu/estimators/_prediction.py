@@ -17,6 +17,7 @@ from rcgls_backends.interface.space import Space
 from .._problems.inputs import to_space
 from .._problems.operand import Operand, with_operand
 from ._arrays import is_float32, needs_gradient, to_host
+from ._offsets import Centre, shifted_product
 
 #: Rows are widened to float64 in blocks of this many entries, which stay in the cache.
 _BLOCK_ENTRIES = 1 << 16
@@ -83,6 +84,23 @@ def predict_linear(X: Any, coef: Fitted, intercept: Fitted, may_round: bool) -> 
         return operand.export(product[:, 0] if is_flat else product)
 
     return with_operand(X, None, None, task, "X")
+
+
+def predict_about(centre: Centre, X: Any, coef: Fitted, intercept: Fitted) -> Any:
+    """As `predict_linear`, but from X's differences to the origin. X is in host memory."""
+    host = CpuSpace()
+    weights, offsets = np.asarray(coef.values(host)), np.asarray(intercept.values(host))
+    by_target = np.atleast_2d(weights).T
+    is_as_fitted = np.array_equal(by_target, centre["coef"]) and np.array_equal(
+        offsets.ravel(), centre["intercept"]
+    )
+    if not is_as_fitted:
+        return predict_linear(X, coef, intercept, may_round=False)
+    with np.errstate(all="ignore"):
+        predictions = shifted_product(X, centre["origin"], by_target) + centre["level"]
+    if not np.isfinite(predictions).all():
+        raise NonFiniteError
+    return predictions[:, 0] if weights.ndim == 1 else predictions
 
 
 def _on_host(X: Host, coef: Any, intercept: Any, rounds: bool) -> Host:

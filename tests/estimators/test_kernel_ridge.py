@@ -1,17 +1,22 @@
 """`KernelRidge` against scikit-learn's."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn import kernel_ridge
+from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
 from sklearn.model_selection import cross_val_score
+from sklearn.preprocessing import KernelCenterer
 
 from benchmarks.report import peak_bytes
 from rcgls_backends.array_api.kernel import Entries, SymmetricKernel
 from rcgls_backends.cpu.space import CpuSpace
 from rcgls_gpu import ConvergenceWarning
-from rcgls_gpu._kernels.kernel import NAMES
+from rcgls_gpu._kernels.kernel import NAMES, Kernel
+from rcgls_gpu._kernels.points import Points
 from rcgls_gpu.estimators import KernelRidge
 
 from ..helpers import error, problem, to_host
@@ -153,3 +158,109 @@ def test_a_kernel_that_is_never_stored(capsys):
     assert model.results_[0].epochs < 20 and "100%" in capsys.readouterr().err
     residual = y[:99] - np.exp(-cdist(X[:99], X, "sqeuclidean") / 5) @ model.dual_coef_
     np.testing.assert_allclose(residual, 0.1 * model.dual_coef_[:99], atol=1e-4)
+
+
+def raw_columns(rows=400):
+    """Return unscaled columns, whose cubic kernel has entries near 1e16, and a target."""
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(500, 200, rows), rng.integers(18, 70, rows), rng.random(rows)]
+    return X, X @ [0.01, 0.1, 2] + rng.normal(size=rows)
+
+
+@pytest.mark.parametrize(("alpha", "can_factor"), [(1.0, True), (0.0, True), (1.0, False)])
+def test_an_alpha_below_the_rounding_of_k_still_predicts(monkeypatch, alpha, can_factor):
+    X, y = raw_columns()
+    if not can_factor:
+        monkeypatch.setattr("rcgls_gpu._planning.costs._SWEEP_BYTES", 0)
+    model = KernelRidge(alpha, kernel="poly", cache_size=None if can_factor else 0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(X[:300], y[:300])
+    assert model.score(X[300:], y[300:]) > 0.75  # The noise allows about 0.87.
+    assert len(caught) == 1 and model.results_[0].alpha == alpha
+
+
+@pytest.mark.parametrize("ends", [(1e-20, 1), (1e-200, 1), (1, 1e4)])
+def test_weights_of_many_sizes_converge(ends):
+    (X, y), weights = problem(200, 4, density=1), np.geomspace(*ends, 200)
+    model = KernelRidge(0.1, kernel="rbf").fit(X, y, weights)
+    expected = np.linalg.solve(rbf_kernel(X) + np.diag(0.1 / weights), y)
+    assert error(model.dual_coef_, expected) <= max(model.results_[0].error_bound, 1e-11) <= 1e-6
+
+
+def test_the_bound_allows_for_the_weights_when_iterating():
+    X, y = problem(200, 4, density=1)
+    weights = np.where(np.arange(200) < 3, 1e5, 1.0)
+    model = KernelRidge(kernel="rbf", method="cgls", tol=1e-3).fit(X, y, weights)
+    expected = np.linalg.solve(rbf_kernel(X) + np.diag(1 / weights), y)
+    assert error(model.dual_coef_, expected) <= model.results_[0].error_bound <= 1e-3
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 10), (np.float64, 1e5)])
+def test_a_precomputed_kernel_may_be_unsymmetric_by_rounding(convert, weighted, dtype, offset):
+    X, y = problem(150, 6, density=1)
+    X = (X + offset).astype(dtype)
+    K = KernelCenterer().fit_transform((dtype(0.37) * X) @ X.T)
+    assert not np.array_equal(K, K.T)
+    weights = 1.0 + np.arange(150) % 3 if weighted else np.ones(150)
+    model = KernelRidge(kernel="precomputed").fit(convert(K), y, weights if weighted else None)
+    expected = np.linalg.solve((K.astype(float) + K.T) / 2 + np.diag(1 / weights), y)
+    assert error(model.dual_coef_, expected) <= (1e-3 if dtype == np.float32 else 1e-6)
+    with pytest.raises(ValueError, match="X is not symmetric"):
+        model.fit(convert(np.triu(K)), y, weights if weighted else None)
+
+
+def tanimoto(x, y):
+    return (x & y).sum() / (x | y).sum()
+
+
+@pytest.mark.parametrize("kind", ["booleans", "indices", "sparse rows"])
+def test_a_callable_gets_rows_in_their_own_type(kind):
+    Z, y = problem(30, 40)
+    table = rbf_kernel(Z)
+    X, function = {
+        "booleans": (Z > 0, tanimoto),
+        "indices": (np.arange(30)[:, None], lambda i, j: table[i[0], j[0]]),
+        "sparse rows": (sparse.csr_matrix(Z > 0), lambda x, y: x.multiply(y).nnz),
+    }[kind]
+    ours, theirs = (
+        estimator(kernel=function).fit(X[:20], y[:20])
+        for estimator in (KernelRidge, kernel_ridge.KernelRidge)
+    )
+    np.testing.assert_allclose(ours.predict(X[20:]), theirs.predict(X[20:]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kernel", ["laplacian", "chi2", "rbf"])
+def test_sparse_rows_stay_sparse(kernel):
+    """Rare features stand beside a common one, and a rare one with a huge offset."""
+    rng = np.random.default_rng(0)
+    rare = sparse.random_array((150, 300), density=0.05, rng=rng).toarray()
+    if kernel != "chi2":
+        rare *= rng.choice([-1, 1], rare.shape)
+    times = np.where(np.arange(150) % 15 == 0, 1.7e12 + rng.random(150), 0)
+    dense, y = np.c_[rare, rng.random(150), times], rng.normal(size=150)
+    X = sparse.hstack([dense, sparse.csr_array((150, 50_000))], format="csr")
+    if kernel == "rbf":
+        K = np.exp(-0.1 * cdist(dense, dense, "sqeuclidean"))
+    else:
+        K = pairwise_kernels(dense, metric=kernel, gamma=0.1)
+    model = KernelRidge(kernel=kernel, gamma=0.1).fit(X, y)
+    assert peak_bytes(lambda: model.fit(X, y).predict(X)) < 8 * np.prod(X.shape) / 10
+    np.testing.assert_allclose(model.predict(X), K @ np.linalg.solve(K + np.eye(150), y), atol=1e-9)
+
+
+def test_many_sparse_rows_meet_a_dense_model():
+    (X, y), new = problem(30, 4), problem(2500, 4, seed=1)[0]
+    model = KernelRidge(kernel="laplacian").fit(X, y)
+    np.testing.assert_allclose(model.predict(sparse.csr_array(new)), model.predict(new))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_one_matrix_of_distances_serves_several_gammas(name):
+    X, gammas = abs(problem(140, 5)[0]), [0.5, 2.0, 0.01]
+    matrices = list(Kernel(name).matrices(Points.of(X, CpuSpace()), gammas))
+    for gamma, K in zip(gammas, matrices, strict=True):
+        expected = pairwise_kernels(X, metric=name, filter_params=True, gamma=gamma)
+        np.testing.assert_allclose(K, expected, rtol=1e-11, atol=1e-13)
