@@ -84,11 +84,12 @@ def test_skops(kind, dtype):
 
 
 def test_ransac():
-    ours, theirs = (
-        linear_model.RANSACRegressor(kind(), random_state=0).fit(*problem(60, 4))
-        for kind in (LinearRegression, linear_model.LinearRegression)
-    )
-    np.testing.assert_allclose(ours.estimator_.coef_, theirs.estimator_.coef_, atol=1e-6)
+    X, _ = problem(60, 4, density=1)
+    is_outlier = np.arange(60) % 10 == 0
+    y = X @ [1, 2, 3, 4] + 100 * is_outlier
+    model = linear_model.RANSACRegressor(LinearRegression(), random_state=0).fit(X, y)
+    np.testing.assert_array_equal(model.inlier_mask_, ~is_outlier)
+    np.testing.assert_allclose(model.estimator_.coef_, [1, 2, 3, 4], rtol=1e-6)
 
 
 @each_estimator
