@@ -1,0 +1,194 @@
+"""Factorisations of ``H = G + alpha diag(penalty)``, and the choice between them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, ROUNDOFF, Array, Host, scaled
+from rcgls_backends.interface.space import Space
+
+from .._planning import costs
+
+#: The roundoffs of a factorisation and its solves, besides one for each unknown.
+_LEAST_ROUNDOFFS = 64
+#: The error of an eigendecomposition, in roundoffs of the largest eigenvalue.
+_EIGENVALUE_ROUNDOFFS = 16
+#: Products below this lose digits to underflow, so no magnitude is taken to be smaller.
+_LEAST_MAGNITUDE = 1e-280
+
+
+@dataclass(frozen=True)
+class Gram:
+    """A symmetric matrix G, with a bound on its rounding errors as `Moments` describes it."""
+
+    space: Space
+    matrix: Array
+    magnitudes: Array
+    roundoffs: float
+    penalty: Array | None = None
+    #: 0 for each unknown that is known to be zero and 1 for the rest, or None if none is.
+    live: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def is_float32(self) -> bool:
+        return bool(self.matrix.dtype != self.space.dtype)
+
+    @property
+    def unit_roundoff(self) -> float:
+        return FLOAT32_ROUNDOFF if self.is_float32 else ROUNDOFF
+
+    @property
+    def roundoff(self) -> float:
+        """The relative error of an entry of H, once it has been formed and factored."""
+        return (self.roundoffs + self.size + _LEAST_ROUNDOFFS) * self.unit_roundoff
+
+    @cached_property
+    def largest_magnitude(self) -> float:
+        """It is not finite if G is not."""
+        return float(self.space.xp.max(self.magnitudes))
+
+    @cached_property
+    def least_penalty(self) -> float:
+        return 1.0 if self.penalty is None else float(self.space.xp.min(self.penalty))
+
+    @cached_property
+    def filler(self) -> Array | float:
+        """A diagonal that keeps H regular at the unknowns that are known to be zero."""
+        return 0.0 if self.live is None else (1.0 - self.live) * (self.largest_magnitude or 1.0)
+
+    @cached_property
+    def eigendecomposition(self) -> Eigendecomposition:
+        return Eigendecomposition(self)
+
+
+class Factor(ABC):
+    """``H⁻¹ = T diag(filters) Tᵀ``, at one alpha or at all of them.
+
+    Wherever a method takes `alphas`, it takes one for each column, or one for them all.
+    """
+
+    kind: str
+    name: str
+
+    def __init__(self, gram: Gram, magnitudes: Array) -> None:
+        self.gram, self.space = gram, gram.space
+        #: G's magnitudes, raised if the factorisation spreads rounding errors among the unknowns.
+        self.magnitudes = magnitudes + _LEAST_MAGNITUDE
+
+    @abstractmethod
+    def forward(self, v: Array) -> Array:
+        """Return ``Tᵀ v``, for a v in G's float type."""
+
+    @abstractmethod
+    def backward(self, v: Array) -> Array:
+        """Return ``T v``, for a v in G's float type."""
+
+    @abstractmethod
+    def filters(self, alphas: Host) -> Array:
+        """Return the diagonal between T and Tᵀ in float64, a column for each alpha."""
+
+    def solve(self, rhs: Array, alphas: Host) -> Array:
+        """Return ``H⁻¹ rhs`` in G's float type."""
+        cast, dtype = self.space.cast, self.gram.matrix.dtype
+        return self.backward(self.forward(cast(rhs, dtype)) * cast(self.filters(alphas), dtype))
+
+    def sizes(self, alphas: Host) -> Array:
+        """Return s, a column for each alpha, such that H's error is ``roundoff s sᵀ`` at most."""
+        gram, shifts = self.gram, self.space.asarray(alphas)[None, :]
+        sizes = self.space.xp.sqrt(self.magnitudes[:, None] + scaled(gram.penalty, shifts))
+        return scaled(gram.live, sizes)
+
+
+class Cholesky(Factor):
+    """One alpha's factor. Its accuracy does not depend on the units of the columns."""
+
+    kind, name = "cholesky", "a Cholesky factor"
+
+    def __init__(self, gram: Gram, upper: Array) -> None:
+        super().__init__(gram, gram.magnitudes)
+        self.upper, self._inverse = upper, gram.space.invert(upper)
+
+    @classmethod
+    def of(cls, gram: Gram, alpha: float) -> Cholesky | None:
+        """Return the factor, or None if H is not positive definite once it is rounded."""
+        space = gram.space
+        penalty = space.ones(gram.size) if gram.penalty is None else gram.penalty
+        upper = space.cholesky(gram.matrix, alpha * penalty + gram.filler)
+        return None if upper is None else cls(gram, upper)
+
+    def forward(self, v: Array) -> Array:
+        return self._inverse.transposed_times(v)
+
+    def backward(self, v: Array) -> Array:
+        return self._inverse.times(v)
+
+    def filters(self, alphas: Host) -> Array:
+        return self.space.ones(self.gram.size, len(alphas))
+
+    def solve(self, rhs: Array, alphas: Host) -> Array:
+        return self.backward(self.forward(self.space.cast(rhs, self.gram.matrix.dtype)))
+
+
+class Eigendecomposition(Factor):
+    """Every alpha's factor. Columns in small units suffer the errors of those in large ones."""
+
+    kind, name = "eigendecomposition", "an eigendecomposition"
+
+    def __init__(self, gram: Gram) -> None:
+        space, xp, matrix = gram.space, gram.space.xp, gram.matrix
+        if gram.live is not None:
+            matrix = space.symmetric(matrix, space.cast(gram.filler, matrix.dtype))
+        # Scaling the unknowns turns the penalty into the identity.
+        penalty = space.ones(gram.size) if gram.penalty is None else gram.penalty
+        scale = space.cast(penalty**-0.5, matrix.dtype)
+        if gram.penalty is not None:
+            matrix = scale[:, None] * matrix * scale
+        values, vectors = space.eigh(matrix)
+        if gram.live is not None:
+            scale = scale * space.cast(gram.live, matrix.dtype)
+        if gram.penalty is not None or gram.live is not None:
+            vectors = scale[:, None] * vectors
+        #: The eigenvalues, in rising order, and T.
+        self.values, self.vectors = xp.abs(space.cast(values, space.dtype)), vectors
+        spread = _EIGENVALUE_ROUNDOFFS * gram.unit_roundoff / gram.roundoff * self.values[-1]
+        super().__init__(gram, gram.magnitudes + spread * penalty)
+
+    def forward(self, v: Array) -> Array:
+        return self.space.matmul(self.vectors.T, v)
+
+    def backward(self, v: Array) -> Array:
+        return self.space.matmul(self.vectors, v)
+
+    def filters(self, alphas: Host) -> Array:
+        return 1.0 / (self.values[:, None] + self.space.asarray(alphas))
+
+
+def factors(
+    gram: Gram, alphas: Host, unsettled: Host, repeats: int = 1
+) -> Iterator[tuple[Factor, Host]]:
+    """Yield factors, each with the indices of the alphas that it is to serve.
+
+    The caller clears `unsettled` for the alphas that a factor served well enough. The rest then
+    get a slower and more accurate factor, if there is one. `repeats` is how many times over the
+    caller saves work by treating all the alphas at once.
+    """
+    if not np.isfinite(gram.largest_magnitude):
+        return
+    is_known = "eigendecomposition" in vars(gram)
+    is_cheaper = (len(alphas) - 1) * repeats * costs.CHOLESKY >= costs.EIGENDECOMPOSITION / 2
+    if gram.least_penalty > 0 and ((is_known and len(alphas) > 1) or is_cheaper):
+        yield gram.eigendecomposition, np.flatnonzero(unsettled)
+    for index in np.flatnonzero(unsettled):
+        factor = Cholesky.of(gram, float(alphas[index]))
+        if factor is not None:
+            yield factor, np.array([index])
+        del factor  # The next one is as large as G.
