@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, scaled
-from rcgls_backends.interface.operator import Operator, Partitioned, Sparse, columns_of, offers
+from rcgls_backends.interface.operator import Operator, Partitioned, Sparse, columns_of
 from rcgls_backends.interface.space import Space
 
 from .._problems.counted import Work
@@ -42,7 +42,7 @@ class Data:
     @cached_property
     def is_dense(self) -> bool:
         """Whether blocks of A are at hand as dense arrays."""
-        return not (offers(self.matrix, Sparse) or offers(self.matrix, Partitioned))
+        return not (isinstance(self.matrix, Sparse) or isinstance(self.matrix, Partitioned))
 
     @cached_property
     def roots(self) -> Array | None:
@@ -65,7 +65,7 @@ class Data:
     def rows(self, indices: Host) -> Data:
         """Return the data of those rows. On a cluster, the others stay, with no weight."""
         space, weights = self.space, self.weights
-        if offers(self.matrix, Partitioned):
+        if isinstance(self.matrix, Partitioned):
             counts = space.asarray(np.bincount(indices, minlength=self.matrix.shape[0]))
             return replace(self, weights=counts if weights is None else counts * weights)
         return replace(

@@ -15,7 +15,7 @@ import numpy as np
 
 from rcgls_backends.dispatch import space_of
 from rcgls_backends.interface.arrays import Array, spans, to_host
-from rcgls_backends.interface.operator import Operator, Partitioned, SparseGram, offers
+from rcgls_backends.interface.operator import Operator, Partitioned, SparseGram
 from rcgls_backends.interface.view import View
 
 from .._problems.targets import Targets
@@ -163,7 +163,7 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
     """Pass once over the data. Products are formed in `dtype`; all else is in float64."""
     matrix, space = data.matrix, data.space
     data.work.epochs += 1.0
-    if offers(matrix, Partitioned):
+    if isinstance(matrix, Partitioned):
         task = partial(_moments_of_partition, with_gram=with_gram)
         found: Moments = matrix.reduce_rows(task, merged, data.targets.array, data.weights)
         return found
@@ -225,7 +225,7 @@ def _sparse_sums(data: Data, with_gram: bool) -> _Sums:
 
 def sparse_gram(matrix: Operator, scale: Array | None) -> Array:
     """Return the whole Gram matrix of a sparse matrix's scaled rows."""
-    assert offers(matrix, SparseGram)
+    assert isinstance(matrix, SparseGram)
     return matrix.space.symmetric(View(matrix, scale).gram(matrix.space.dtype))
 
 

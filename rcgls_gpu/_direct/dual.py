@@ -1,0 +1,221 @@
+"""Equations with an unknown for each row: the dual of a wide problem, and a kernel's."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled, spans
+
+from .bound import Gain, Sensitivity, probes
+from .data import Data
+from .equations import Equations, RightHandSides, Solution
+from .factor import Gram
+from .moments import block_height, sparse_gram
+
+#: The roundings of an entry of K in its shift, its weights and its centring.
+_FURTHER_ROUNDOFFS = 8
+#: The largest difference between an entry of K and its mirror image is taken to be this many times
+#: the typical one.
+_ASYMMETRY_MARGIN = 4
+
+
+class RowEquations(Equations):
+    """G is an unweighted matrix K of the rows' products, once it is weighted and centred.
+
+    Centring gives G the intercept's column as a null vector, to which every b is orthogonal. That
+    vector gets a typical eigenvalue instead, so that it does not harm the factorisation.
+    """
+
+    side = "dual"
+    data: Data
+
+    def __init__(self, data: Data) -> None:
+        self.data, self.space = data, data.space
+        self._null_eigenvalue = 0.0
+        self._mean_products: Array | None = None
+
+    @abstractmethod
+    def row_products(self) -> tuple[Array, float, bool]:
+        """Return K, the roundoffs of its entries, and whether it may be overwritten."""
+
+    @abstractmethod
+    def _product(self, v: Array) -> Array:
+        """Return the weighted and centred K times v, from the data and in float64."""
+
+    def _form_gram(self) -> Gram:
+        data, space, xp = self.data, self.space, self.space.xp
+        K, roundoffs, is_own = self.row_products()
+        sizes, live = xp.sqrt(xp.abs(space.diagonal(K))), None
+        if data.roots is not None:
+            roots = space.cast(data.roots, K.dtype)
+            if is_own:
+                K *= roots
+            else:
+                K, is_own = K * roots, True
+            K *= roots[:, None]
+            sizes = sizes * data.roots
+            live = None if float(xp.min(data.roots)) > 0 else xp.sign(data.roots)
+        if data.intercept:
+            q = data.constant[:, 0]
+            mean_size = xp.sum(q * sizes)
+            self._null_eigenvalue = float(mean_size) ** 2 / K.shape[0]
+            Kq = space.cast(space.matmul(K, space.cast(data.constant, K.dtype)), space.dtype)[:, 0]
+            self._mean_products = Kq / data.weight**0.5
+            # (I - qqᵀ) K (I - qqᵀ) + eigenvalue qqᵀ = K - q halfᵀ - half qᵀ
+            half = Kq - 0.5 * (xp.sum(q * Kq) + self._null_eigenvalue) * q
+            K = space.add_outer(space.add_outer(K if is_own else space.copy(K), -q, half), half, -q)
+            sizes = sizes + q * mean_size
+        return Gram(space, K, sizes * sizes, roundoffs + _FURTHER_ROUNDOFFS, None, live)
+
+    def right_hand_sides(self, targets: slice) -> RightHandSides:
+        indices = np.arange(targets.start, targets.stop)
+        b, means = self.data.centred_targets(indices)
+        # The rounding of b is far less than that of Hz, to which it is equal.
+        nothing = np.zeros(len(indices))
+        return RightHandSides(indices, b, means, nothing, nothing)
+
+    def intercepts(self, solution: Solution) -> Array:
+        if self._mean_products is None:
+            return solution.rhs.means
+        z = self._centred(solution.z)
+        return solution.rhs.means - self.space.transposed_product(self._mean_products[:, None], z)
+
+    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
+        """The residual is alpha z."""
+        squares = self.space.to_host(self.space.dot(solution.z, solution.z))
+        return np.asarray(solution.alphas * np.sqrt(squares))
+
+    def through_data(self, v: Array) -> tuple[Array, Array]:
+        product = self._product(v)
+        if self.data.intercept:
+            q = self.data.constant
+            product = product + self._null_eigenvalue * q * self.space.transposed_product(q, v)
+        return product, v
+
+    def dual_coefficients(self, z: Array) -> Array:
+        """Return what multiplies the unweighted and uncentred rows, in float64."""
+        return scaled(self.data.roots, self._centred(z))
+
+    def _centred(self, z: Array) -> Array:
+        z = self.space.cast(z, self.space.dtype)
+        return self.data.centred(self.space.copy(z)) if self.data.intercept else z
+
+
+class DualEquations(RowEquations):
+    """``K = A diag(1 / penalty) Aᵀ``, about A's origin, with products formed in `dtype`."""
+
+    def __init__(self, data: Data, dtype: Any) -> None:
+        super().__init__(data)
+        self.dtype = dtype
+
+    @cached_property
+    def _column_scale(self) -> Array | None:
+        return None if self.data.penalty is None else self.data.penalty**-0.5
+
+    def _blocks(self) -> Iterator[Array]:
+        """Yield A's shifted and scaled columns, a few at a time, as rows."""
+        data, space, origin, scale = self.data, self.space, self.data.origin, self._column_scale
+        rows, size = data.matrix.shape
+        transposed: Any = data.matrix.T
+        for span in spans(size, block_height(space, rows, 0)):
+            columns = transposed.dense_rows(span).T
+            if scale is None:
+                yield space.shifted(columns, None if origin is None else origin[span], None, self.dtype).T
+            else:
+                wide = space.shifted(columns, None if origin is None else origin[span], None, space.dtype)
+                yield space.shifted(wide.T, None, scale[span], self.dtype)
+
+    def row_products(self) -> tuple[Array, float, bool]:
+        data, space = self.data, self.space
+        data.work.epochs += 1.0
+        if not data.is_dense:
+            return sparse_gram(data.matrix.T, self._column_scale), data.matrix.terms, True
+        blocks = self._blocks()
+        first = next(blocks)
+        K, additions = space.syrk(first), first.shape[0]
+        for block in blocks:
+            K += space.syrk(block)
+            additions += 1
+        return K, additions, True
+
+    def coefficients(self, z: Array) -> Array:
+        data, space = self.data, self.space
+        data.work.epochs += 0.5
+        dual = self.dual_coefficients(z)
+        if not data.is_dense:
+            return self._over_penalty(data.matrix.T.matmul(dual))
+        dual = space.cast(dual, self.dtype)
+        x = space.xp.concat([space.matmul(block, dual) for block in self._blocks()])
+        return scaled(self._column_scale, space.cast(x, space.dtype))
+
+    def intercepts(self, solution: Solution) -> Array:
+        about_origin, origin = super().intercepts(solution), self.data.origin
+        if origin is None:
+            return about_origin
+        return about_origin - self.space.transposed_product(origin[:, None], solution.x)
+
+    def gain(self, sensitivity: Sensitivity) -> Gain:
+        """``‖Bᵀ H⁻¹ v‖`` is at most ``‖√H⁻¹ v‖``, and at most ``‖v‖ / (2 √alpha)``.
+
+        Forming x from z adds an error as large as that of an entry of G.
+        """
+        penalty = self.data.penalty
+        stretch = 1.0 if penalty is None else float(self.space.xp.min(penalty)) ** -0.5
+        worst = sensitivity.size / (2 * sensitivity.least_eigenvalue**0.5)
+        return Gain(stretch * (sensitivity.root_inverse + 1), stretch * (worst + 1))
+
+    def pulled_back(self, w: Array) -> Array:
+        return self.data.matmul(self._over_penalty(w))
+
+    def _product(self, v: Array) -> Array:
+        return self.pulled_back(self.data.rmatmul(v))
+
+    def _over_penalty(self, x: Array) -> Array:
+        return x if self.data.penalty is None else x / self.data.penalty[:, None]
+
+
+class KernelEquations(RowEquations):
+    """K is the data's own matrix, whose entries carry `entry_roundoffs`. x is the dual's."""
+
+    side = "primal"
+
+    def __init__(self, data: Data, entry_roundoffs: float) -> None:
+        super().__init__(data)
+        self.entry_roundoffs = entry_roundoffs
+
+    def row_products(self) -> tuple[Array, float, bool]:
+        space, matrix = self.space, self.data.matrix
+        self.data.work.epochs += 1.0
+        stored = matrix.dense_rows(slice(0, matrix.shape[0]))  # type: ignore[attr-defined]
+        K = space.cast(stored, space.dtype)
+        return K, self.entry_roundoffs + self._asymmetry(K), K is not stored
+
+    def _asymmetry(self, K: Array) -> float:
+        """Return, in roundoffs, how far K's triangles differ: a factorisation reads only one."""
+        space, size = self.space, K.shape[0]
+        diagonal = space.xp.abs(space.diagonal(K))
+        scale = space.ratio(space.ones(size), diagonal**0.5)[:, None]
+        v = scale * space.asarray(probes(size)[:, :1])
+        difference = scale * (space.matmul(K, v) - space.matmul(K.T, v))
+        typical = float(space.dot(difference, difference)[0]) ** 0.5 / size
+        return _ASYMMETRY_MARGIN * typical / ROUNDOFF
+
+    def coefficients(self, z: Array) -> Array:
+        return self.dual_coefficients(z)
+
+    def gain(self, sensitivity: Sensitivity) -> Gain:
+        roots = self.data.roots
+        stretch = 1.0 if roots is None else float(self.space.xp.max(roots))
+        likely, worst = super().gain(sensitivity)
+        return Gain(stretch * likely, stretch * worst)
+
+    def pulled_back(self, w: Array) -> Array:
+        return self._centred(scaled(self.data.roots, w))
+
+    def _product(self, v: Array) -> Array:
+        return self.pulled_back(self.data.rmatmul(v))

@@ -1,0 +1,99 @@
+"""A ridge problem as a linear system ``(G + alpha diag(penalty)) z = c``.
+
+    equations  G     c     x
+    normal     BᵀB   Bᵀb   z
+    dual       BBᵀ   b     Bᵀz
+    kernel     K     b     z
+
+B is the weighted and centred matrix, and b the weighted and centred targets. A kernel matrix is
+weighted and centred on both sides, as the dual's G is.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.space import Space
+
+from .._problems.options import SideName
+from .bound import Gain, Sensitivity
+from .data import Data
+from .factor import Gram
+
+
+class RightHandSides(NamedTuple):
+    """Some targets, a column for each."""
+
+    #: Their indices among all the targets.
+    targets: Host
+    c: Array
+    #: The weighted means, as one row.
+    means: Array
+    #: The size t that sets the rounding errors of c, and ``‖b‖²``.
+    sizes: Host
+    squares: Host
+
+    def take(self, space: Space, columns: Host) -> RightHandSides:
+        """Return those columns, which may repeat."""
+        if np.array_equal(columns, np.arange(len(self.targets))):
+            return self
+        c, means = (space.take(array, columns, axis=1) for array in (self.c, self.means))
+        return RightHandSides(
+            self.targets[columns], c, means, self.sizes[columns], self.squares[columns]
+        )
+
+
+class Solution(NamedTuple):
+    """Some columns' z and x, in float64, with each column's alpha."""
+
+    rhs: RightHandSides
+    alphas: Host
+    z: Array
+    x: Array
+
+
+class Equations(ABC):
+    """`data` is None where the rows are gone, so that answers cannot be checked against them."""
+
+    side: SideName
+    space: Space
+    data: Data | None
+
+    @cached_property
+    def gram(self) -> Gram:
+        return self._form_gram()
+
+    @abstractmethod
+    def _form_gram(self) -> Gram: ...
+
+    @abstractmethod
+    def right_hand_sides(self, targets: slice) -> RightHandSides: ...
+
+    def coefficients(self, z: Array) -> Array:
+        """Return x, for a z in G's float type."""
+        return z
+
+    @abstractmethod
+    def intercepts(self, solution: Solution) -> Array:
+        """Return the intercepts, as one row."""
+
+    @abstractmethod
+    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
+        """Return the weighted norms of the residuals, given the norms ``‖S z‖``."""
+
+    def gain(self, sensitivity: Sensitivity) -> Gain:
+        """Return how much an error in the equations moves x."""
+        return Gain(sensitivity.inverse, sensitivity.size / sensitivity.least_eigenvalue)
+
+    @abstractmethod
+    def through_data(self, v: Array) -> tuple[Array, Array]:
+        """Return ``G v``, and the u with ``uᵀb = vᵀc``, from the data alone and in float64."""
+
+    def pulled_back(self, w: Array) -> Array:
+        """Return the v with ``vᵀz = wᵀx``, from the data alone and in float64."""
+        return w

@@ -1,0 +1,129 @@
+"""The normal equations, from the moments of the rows."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host, spans
+from rcgls_backends.interface.space import Space
+
+from .data import Data
+from .equations import Equations, RightHandSides, Solution
+from .factor import Gram
+from .moments import Moments, moments_of
+
+#: The most targets whose products with A are formed in one pass.
+TARGET_BATCH = 2048
+#: The relative error that a squared residual may have, by a cautious estimate, if it comes from
+#: float32 moments. The real one is about a hundred times less.
+_FLOAT32_RESIDUAL_ERROR = 0.02
+
+
+class _FromMoments(Equations):
+    side = "primal"
+
+    def __init__(self, space: Space, intercept: bool, penalty: Array | None) -> None:
+        self.space, self.intercept, self.penalty = space, intercept, penalty
+
+    @abstractmethod
+    def _moments(self, targets: slice | None) -> Moments:
+        """Return the moments that the fit uses: of those targets, or with None the Gram matrix."""
+
+    def _form_gram(self) -> Gram:
+        moments, space = self._moments(None), self.space
+        self.mean = moments.mean.value
+        magnitudes = space.cast(moments.magnitudes, space.dtype)
+        # A column that is constant, or zero without an intercept, has the coefficient 0.
+        live = None if float(space.xp.min(magnitudes)) > 0 else space.xp.sign(magnitudes)
+        return Gram(space, moments.gram, magnitudes, moments.roundoffs, self.penalty, live)
+
+    def right_hand_sides(self, targets: slice) -> RightHandSides:
+        space, live, moments = self.space, self.gram.live, self._moments(targets)
+        magnitudes, squares = space.to_host(
+            space.xp.stack([moments.target_magnitudes, moments.squares])
+        )
+        sizes = np.sqrt(magnitudes)
+        if live is not None:  # A column only seems to be zero if its squares have underflowed.
+            stray = space.xp.any((live == 0)[:, None] & (moments.cross != 0), axis=0)
+            sizes = np.where(space.to_host(stray), np.inf, sizes)
+        indices, means = np.arange(targets.start, targets.stop), moments.target_mean.value
+        return RightHandSides(indices, moments.cross, means[None, :], sizes, squares)
+
+    def intercepts(self, solution: Solution) -> Array:
+        return solution.rhs.means - self.space.transposed_product(self.mean[:, None], solution.x)
+
+    def _residual_squares(self, solution: Solution) -> Host:
+        """Use ``‖b - Bx‖² = bᵀb - cᵀx - alpha xᵀPx``, which cancels if the fit is close."""
+        space, (rhs, alphas, _, x) = self.space, solution
+        penalised = x if self.penalty is None else self.penalty[:, None] * x
+        pairs = [(space.cast(rhs.c, space.dtype), x), (penalised, x)]
+        explained, penalties = space.to_host(space.dots(pairs))
+        return np.asarray(np.maximum(rhs.squares - explained - alphas * penalties, 0.0))
+
+
+class StoredEquations(_FromMoments):
+    """The normal equations of rows that are known by their moments alone."""
+
+    data = None
+
+    def __init__(
+        self, space: Space, moments: Moments, intercept: bool, penalty: Array | None
+    ) -> None:
+        super().__init__(space, intercept, penalty)
+        self.moments = moments if intercept else moments.uncentred()
+
+    def _moments(self, targets: slice | None) -> Moments:
+        return self.moments if targets is None else self.moments.of_targets(targets)
+
+    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
+        return np.sqrt(self._residual_squares(solution))
+
+    def through_data(self, v: Array) -> tuple[Array, Array]:
+        raise NotImplementedError("The rows are gone.")
+
+
+class NormalEquations(_FromMoments):
+    """The normal equations of data that is at hand, with products formed in `dtype`."""
+
+    data: Data
+
+    def __init__(self, data: Data, dtype: Any) -> None:
+        super().__init__(data.space, data.intercept, data.penalty)
+        self.data, self.dtype = data, dtype
+        self._first_batch = slice(0, min(data.targets.count, TARGET_BATCH))
+        self._latest: tuple[slice, Moments] | None = None
+
+    def remember(self, targets: slice, moments: Moments) -> None:
+        """Take the centred moments of a batch of targets, in place of a pass over the data."""
+        self._latest = targets, moments if self.intercept else moments.uncentred()
+
+    def _moments(self, targets: slice | None) -> Moments:
+        # The Gram matrix comes with the first batch, so that most fits take a single pass.
+        batch = targets or self._first_batch
+        if self._latest is None or self._latest[0] != batch:
+            self._latest = None
+            some = self.data.of_targets(batch)
+            self.remember(batch, moments_of(some, self.dtype, with_gram=targets is None))
+        assert self._latest is not None
+        return self._latest[1]
+
+    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
+        """A residual is computed afresh if the moments leave too few of its digits."""
+        gram, data, space = self.gram, self.data, self.space
+        squares = self._residual_squares(solution)
+        rounding = gram.roundoffs**0.5 * gram.unit_roundoff * (z_norms + solution.rhs.sizes) ** 2
+        allowed = _FLOAT32_RESIDUAL_ERROR if gram.is_float32 else tol
+        cancelled = np.flatnonzero(rounding > allowed * squares)
+        for span in spans(len(cancelled), data.columns_at_once):
+            columns = cancelled[span]
+            b, _ = data.centred_targets(solution.rhs.targets[columns])
+            residual = b - data.matmul(space.take(solution.x, columns, axis=1))
+            squares[columns] = space.to_host(space.dot(residual, residual))
+        return np.sqrt(squares)
+
+    def through_data(self, v: Array) -> tuple[Array, Array]:
+        u = self.data.matmul(v)
+        return self.data.rmatmul(u), u
