@@ -55,11 +55,11 @@ class Answer:
 
     def add(self, part: Part) -> None:
         """File some targets' answers, in place of any that they had."""
+        if np.array_equal(part.targets, self.targets):
+            self._known, self.pending = part, self.targets[:0]
+            return
         count, places = len(self.targets), np.searchsorted(self.targets, part.targets)
         self.pending = np.setdiff1d(self.pending, part.targets, assume_unique=True)
-        if np.array_equal(part.targets, self.targets):
-            self._known = part
-            return
         known = self._known or [None] * len(part)
         fields = zip(known, part, strict=True)
         self._known = Part._make(space_of(new).put(old, places, new, count) for old, new in fields)

@@ -1,8 +1,13 @@
-"""The progress bar."""
+"""How a solve reports to its caller, and the progress bar."""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
+
+from rcgls_backends.interface.arrays import Array
 
 
 class Progress:
@@ -37,3 +42,20 @@ class Progress:
             self.bar.n = self.bar.total if kind is None else self.bar.n
             self.bar.refresh()
             self.bar.close()
+
+
+def _unchanged(x: Array) -> Array:
+    return x
+
+
+@dataclass(frozen=True)
+class Output:
+    """How a solve reports to its caller."""
+
+    progress: Progress = field(default_factory=Progress)
+    #: The `time.perf_counter` from which the history counts its seconds.
+    since: float = field(default_factory=time.perf_counter)
+    #: Applied to each finished array, for example to move it off the device.
+    stash: Callable[[Array], Array] = _unchanged
+    #: Applied to the x that a callback sees.
+    export: Callable[[Array], Array] = _unchanged

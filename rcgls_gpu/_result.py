@@ -58,6 +58,8 @@ class Plan:
     preconditioner: str = ""
     #: The method that was given up for being slow, and empty if none was.
     switched_from: str = ""
+    #: "direct" if one factorisation gave the answer with no iteration, and else "iterative".
+    solver: str = "iterative"
 
     @property
     def q(self) -> int:

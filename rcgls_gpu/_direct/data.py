@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import Array, Host, scaled
-from rcgls_backends.interface.operator import Operator, Partitioned, Sparse, columns_of
+from rcgls_backends.interface.arrays import Array, Host, scaled, spans, to_host
+from rcgls_backends.interface.operator import Operator, Rows, Sparse, columns_of
 from rcgls_backends.interface.space import Space
 
 from .._problems.counted import Work
@@ -19,6 +19,10 @@ from .._problems.targets import Targets
 _WINDOW = 16
 #: Columns whose means are all within this many standard deviations of 0 are left where they are.
 _HARMLESS_OFFSET = 2.0
+#: A temporary block holds at most one part in this many of the data's entries.
+_SHARE_OF_DATA = 16
+#: A block of fewer rows than this multiplies slowly.
+_LEAST_HEIGHT = 128
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Data:
     @cached_property
     def is_dense(self) -> bool:
         """Whether blocks of A are at hand as dense arrays."""
-        return not (isinstance(self.matrix, Sparse) or isinstance(self.matrix, Partitioned))
+        return not (self.matrix.rates.partitions or isinstance(self.matrix, Sparse))
 
     @cached_property
     def roots(self) -> Array | None:
@@ -65,7 +69,7 @@ class Data:
     def rows(self, indices: Host) -> Data:
         """Return the data of those rows. On a cluster, the others stay, with no weight."""
         space, weights = self.space, self.weights
-        if isinstance(self.matrix, Partitioned):
+        if self.matrix.rates.partitions:
             counts = space.asarray(np.bincount(indices, minlength=self.matrix.shape[0]))
             return replace(self, weights=counts if weights is None else counts * weights)
         return replace(
@@ -74,6 +78,23 @@ class Data:
             targets=self.targets.rows(indices),
             weights=None if weights is None else space.take(weights, indices),
         )
+
+    def of_targets(self, span: slice) -> Data:
+        """Return the data with only those targets."""
+        if span.stop - span.start == self.targets.count:
+            return self
+        return replace(self, targets=Targets(self.targets.array[:, span], self.space))
+
+    def dense_rows(self, span: slice) -> Array:
+        """Return those rows of A, as they are stored."""
+        return cast(Rows, self.matrix).dense_rows(span)
+
+    @property
+    def columns_at_once(self) -> int:
+        """How many float64 columns as long as A's take little memory beside the data."""
+        rows = self.matrix.shape[0]
+        stored = self.matrix.entries + rows * self.targets.count
+        return max(1, max(stored // _SHARE_OF_DATA, self.space.block_entries) // rows)
 
     def centred(self, v: Array) -> Array:
         """Remove from weighted columns what the intercept explains. It may overwrite v."""
@@ -98,13 +119,24 @@ class Data:
         values = self.targets.columns(columns)
         if not self.intercept:
             return scaled(self.roots, values), space.zeros(1, len(columns))
-        origin = self._origin(values[self._window, :], np.float64)
+        origin = self._origin(values[self._window, :])
         values = space.copy(space.shifted(values, origin, self.roots, space.dtype))
         along = space.transposed_product(self.constant, values)
         means = along / self.weight**0.5
         if origin is not None:
             means = means + origin
         return space.subtract_product(values, self.constant, along), means
+
+    def target_products(self, u: Array, columns: Host) -> Array:
+        """Return ``uᵀb`` in float64 for those `centred_targets` b, a block of rows at a time."""
+        space, origin = self.space, self.target_origin
+        u = scaled(self.roots, self.centred(space.copy(u)))
+        origin = None if origin is None else space.take(origin, columns)
+        total = space.zeros(u.shape[1], len(columns))
+        for span in spans(u.shape[0], max(_LEAST_HEIGHT, space.block_entries // len(columns))):
+            block = self.targets.block(span, columns, space.dtype)
+            total += space.matmul(u[span, :].T, space.shifted(block, origin, None, space.dtype))
+        return total
 
     @cached_property
     def origin(self) -> Array | None:
@@ -113,16 +145,12 @@ class Data:
         Sums of products cancel unless they are taken about such a point. A constant column has
         its own value here, so that it becomes exactly zero. A sparse matrix is never shifted.
         """
-        if not self.is_dense:
-            return None
-        block = self.matrix.dense_rows(self._window)  # type: ignore[attr-defined]
-        return self._origin(block, self._host_type(block))
+        return self._origin(self.dense_rows(self._window)) if self.is_dense else None
 
     @cached_property
     def target_origin(self) -> Array | None:
         """The same as `origin`, for the targets."""
-        block = self.targets.array[self._window, :]
-        return self._origin(block, self._host_type(block))
+        return self._origin(self.targets.array[self._window, :])
 
     @cached_property
     def _window(self) -> slice:
@@ -132,22 +160,19 @@ class Data:
         start = max(0, min(heaviest, rows - _WINDOW))
         return slice(start, min(start + _WINDOW, rows))
 
-    @staticmethod
-    def _host_type(block: Array) -> Any:
-        """Return the float type to which an origin is rounded, so that a shift can stay in it."""
-        return np.float32 if block.dtype == np.float32 else np.float64
-
-    def _origin(self, block: Array, dtype: Any) -> Array | None:
+    def _origin(self, block: Array) -> Array | None:
         """Return the weighted mean of the window's rows, unless it is small beside their spread."""
-        space = self.space
-        rows = np.asarray(space.to_host(block), np.float64)
+        stored = to_host(block)
+        rows = np.asarray(stored, np.float64)
         if self.weights is None:
             shares, heaviest = np.full(len(rows), 1 / len(rows)), rows[0]
         else:
-            weights = space.to_host(self.weights[self._window])
-            shares, heaviest = weights / weights.sum(), rows[weights.argmax()]
-        mean = heaviest + shares @ (rows - heaviest)
-        variance = shares @ np.square(rows - mean)
-        if np.all(np.square(mean) <= _HARMLESS_OFFSET**2 * variance):
+            weights = to_host(self.weights[self._window])
+            shares, heaviest = weights / (weights.sum() or 1.0), rows[weights.argmax()]
+        mean = heaviest + np.einsum("i,ij->j", shares, rows - heaviest)
+        deviations = rows - mean
+        variance = np.einsum("i,ij,ij->j", shares, deviations, deviations)
+        if (mean * mean <= _HARMLESS_OFFSET**2 * variance).all():
             return None
-        return space.asarray(mean.astype(dtype))
+        # Float32 data gets an origin that it can hold, so that it can be shifted in float32.
+        return self.space.asarray(mean.astype(np.float32) if stored.dtype == np.float32 else mean)

@@ -85,7 +85,7 @@ class RowEquations(Equations):
         z = self._centred(solution.z)
         return solution.rhs.means - self.space.transposed_product(self._mean_products[:, None], z)
 
-    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
+    def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
         """The residual is alpha z."""
         squares = self.space.to_host(self.space.dot(solution.z, solution.z))
         return np.asarray(solution.alphas * np.sqrt(squares))
@@ -112,6 +112,8 @@ class DualEquations(RowEquations):
     def __init__(self, data: Data, dtype: Any) -> None:
         super().__init__(data)
         self.dtype = dtype
+        # Only an intercept makes the fit independent of the origin.
+        self._origin = data.origin if data.intercept else None
 
     @cached_property
     def _column_scale(self) -> Array | None:
@@ -119,16 +121,17 @@ class DualEquations(RowEquations):
 
     def _blocks(self) -> Iterator[Array]:
         """Yield A's shifted and scaled columns, a few at a time, as rows."""
-        data, space, origin, scale = self.data, self.space, self.data.origin, self._column_scale
+        data, space, origin, scale = self.data, self.space, self._origin, self._column_scale
         rows, size = data.matrix.shape
         transposed: Any = data.matrix.T
         for span in spans(size, block_height(space, rows, 0)):
             columns = transposed.dense_rows(span).T
+            shift = None if origin is None else origin[span]
             if scale is None:
-                yield space.shifted(columns, None if origin is None else origin[span], None, self.dtype).T
+                yield space.shifted(columns, shift, None, self.dtype).T
             else:
-                wide = space.shifted(columns, None if origin is None else origin[span], None, space.dtype)
-                yield space.shifted(wide.T, None, scale[span], self.dtype)
+                columns = space.shifted(columns, shift, None, space.dtype)
+                yield space.shifted(columns.T, None, scale[span], self.dtype)
 
     def row_products(self) -> tuple[Array, float, bool]:
         data, space = self.data, self.space
@@ -154,7 +157,7 @@ class DualEquations(RowEquations):
         return scaled(self._column_scale, space.cast(x, space.dtype))
 
     def intercepts(self, solution: Solution) -> Array:
-        about_origin, origin = super().intercepts(solution), self.data.origin
+        about_origin, origin = super().intercepts(solution), self._origin
         if origin is None:
             return about_origin
         return about_origin - self.space.transposed_product(origin[:, None], solution.x)
@@ -189,10 +192,9 @@ class KernelEquations(RowEquations):
         self.entry_roundoffs = entry_roundoffs
 
     def row_products(self) -> tuple[Array, float, bool]:
-        space, matrix = self.space, self.data.matrix
         self.data.work.epochs += 1.0
-        stored = matrix.dense_rows(slice(0, matrix.shape[0]))  # type: ignore[attr-defined]
-        K = space.cast(stored, space.dtype)
+        stored = self.data.dense_rows(slice(0, self.data.matrix.shape[0]))
+        K = self.space.cast(stored, self.space.dtype)
         return K, self.entry_roundoffs + self._asymmetry(K), K is not stored
 
     def _asymmetry(self, K: Array) -> float:

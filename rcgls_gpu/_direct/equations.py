@@ -56,6 +56,13 @@ class Solution(NamedTuple):
     z: Array
     x: Array
 
+    def take(self, space: Space, columns: Host) -> Solution:
+        """Return those columns, which are distinct and in order."""
+        if len(columns) == len(self.alphas):
+            return self
+        z, x = (space.take(array, columns, axis=1) for array in (self.z, self.x))
+        return Solution(self.rhs.take(space, columns), self.alphas[columns], z, x)
+
 
 class Equations(ABC):
     """`data` is None where the rows are gone, so that answers cannot be checked against them."""
@@ -83,8 +90,11 @@ class Equations(ABC):
         """Return the intercepts, as one row."""
 
     @abstractmethod
-    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
-        """Return the weighted norms of the residuals, given the norms ``‖S z‖``."""
+    def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
+        """Return the weighted norms of the residuals, given the norms ``‖S z‖``.
+
+        Only the `wanted` ones need be accurate.
+        """
 
     def gain(self, sensitivity: Sensitivity) -> Gain:
         """Return how much an error in the equations moves x."""

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcgls_backends.dispatch import space_of
-from rcgls_backends.interface.arrays import Array, spans, to_host
-from rcgls_backends.interface.operator import Operator, Partitioned, SparseGram
+from rcgls_backends.interface.arrays import Array, scaled, to_host
+from rcgls_backends.interface.operator import Operator, Partitioned
+from rcgls_backends.interface.space import Space
 from rcgls_backends.interface.view import View
 
 from .._problems.targets import Targets
@@ -103,6 +104,16 @@ class Moments:
         )
         return about_zero._plus_row(self.weight, self.mean.value, self.target_mean.value)
 
+    def of_targets(self, span: slice) -> Moments:
+        """Return the moments with only those targets."""
+        return replace(
+            self,
+            target_mean=Mean(self.target_mean.origin[span], self.target_mean.offset[span]),
+            cross=self.cross[:, span],
+            squares=self.squares[span],
+            target_magnitudes=self.target_magnitudes[span],
+        )
+
     def converted(self, convert: Callable[[Any], Array]) -> Moments:
         """Return the moments with each array converted, for example to another device."""
 
@@ -141,7 +152,7 @@ class _Sums(NamedTuple):
 
     gram: Any
     cross: Array
-    #: The weighted sums of ``[targets, 1]``, and of their squares.
+    #: The weighted sums of the targets, and of their squares.
     totals: Array
     squares: Array
 
@@ -163,7 +174,8 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
     """Pass once over the data. Products are formed in `dtype`; all else is in float64."""
     matrix, space = data.matrix, data.space
     data.work.epochs += 1.0
-    if isinstance(matrix, Partitioned):
+    if matrix.rates.partitions:
+        assert isinstance(matrix, Partitioned)
         task = partial(_moments_of_partition, with_gram=with_gram)
         found: Moments = matrix.reduce_rows(task, merged, data.targets.array, data.weights)
         return found
@@ -175,13 +187,16 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
     # The last column holds the sums, from which the products are centred.
     weight = data.weight or 1.0
     offset = space.cast(sums.cross[:, -1], space.dtype) / weight
-    target_offset = space.cast(sums.totals[:-1], space.dtype) / weight
-    origin, target_origin = data.origin, data.target_origin
-    squares = space.cast(sums.squares[:-1], space.dtype)
+    target_offset = space.cast(sums.totals, space.dtype) / weight
+    origin = space.zeros(matrix.shape[1]) if data.origin is None else data.origin
+    target_origin = data.target_origin
+    if target_origin is None:
+        target_origin = space.zeros(data.targets.count)
+    squares = space.cast(sums.squares, space.dtype)
     about_origin = Moments(
         data.weight,
-        Mean(space.zeros(matrix.shape[1]) if origin is None else origin, offset),
-        Mean(space.zeros(data.targets.count) if target_origin is None else target_origin, target_offset),
+        Mean(origin, offset),
+        Mean(target_origin, target_offset),
         sums.gram,
         sums.cross[:, :-1],
         squares,
@@ -192,50 +207,52 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
     return about_origin._plus_row(-weight, offset, target_offset)
 
 
+def block_height(space: Space, size: int, targets: int) -> int:
+    """Return the rows in a block from which a Gram matrix of that size is summed."""
+    return max(space.block_entries // (size + targets), min(_ASPECT * size, _TALL))
+
+
 def _dense_sums(data: Data, dtype: Any, with_gram: bool) -> tuple[_Sums, int]:
     """Return the sums over blocks of rows, and the most additions that any term goes through."""
-    matrix, space = data.matrix, data.space
-    rows, size = matrix.shape
-    height = max(space.block_entries // (size + data.targets.count), min(_ASPECT * size, _TALL))
-    blocks = spans(rows, height)
+    space, (rows, size) = data.space, data.matrix.shape
+    height = block_height(space, size, data.targets.count)
     origin, target_origin, roots = data.origin, data.target_origin, data.roots
 
     def sums_of(span: slice) -> _Sums:
         scale = None if roots is None else roots[span]
-        X = space.shifted(matrix.dense_rows(span), origin, scale, dtype)  # type: ignore[attr-defined]
-        Z, ones = _targets_and_ones(data.targets.stored_rows(span), target_origin, scale, dtype, data)
-        gram = space.syrk(X) if with_gram else None
-        return _Sums(gram, space.matmul(X.T, Z), space.matmul(ones.T, Z)[0, :], space.dot(Z, Z))
+        X = space.shifted(data.dense_rows(span), origin, scale, dtype)
+        Y = space.shifted(data.targets.stored_rows(span), target_origin, scale, dtype)
+        Z, totals, squares = _with_ones(space, Y, scale)
+        return _Sums(space.syrk(X) if with_gram else None, space.matmul(X.T, Z), totals, squares)
 
     def total_of(share: Sequence[slice]) -> _Sums:
         return reduce(_Sums.plus, map(sums_of, share))
 
-    totals = space.map(total_of, space.shares(blocks, size))
-    return reduce(_Sums.plus, totals), min(height, rows) + len(blocks)
+    shares = space.share_rows(rows, size, height)
+    additions = min(height, rows) + sum(map(len, shares))
+    return reduce(_Sums.plus, space.map(total_of, shares)), additions
 
 
 def _sparse_sums(data: Data, with_gram: bool) -> _Sums:
     matrix, space, roots = data.matrix, data.space, data.roots
     stored = data.targets.stored_rows(slice(0, matrix.shape[0]))
-    Z, ones = _targets_and_ones(stored, data.target_origin, roots, space.dtype, data)
-    cross = matrix.T.matmul(Z if roots is None else ones * Z)
+    Y = space.shifted(stored, data.target_origin, roots, space.dtype)
+    Z, totals, squares = _with_ones(space, Y, roots)
     gram = sparse_gram(matrix, roots) if with_gram else None
-    return _Sums(gram, cross, space.transposed_product(ones, Z)[0, :], space.dot(Z, Z))
+    return _Sums(gram, matrix.T.matmul(scaled(roots, Z)), totals, squares)
 
 
 def sparse_gram(matrix: Operator, scale: Array | None) -> Array:
     """Return the whole Gram matrix of a sparse matrix's scaled rows."""
-    assert isinstance(matrix, SparseGram)
     return matrix.space.symmetric(View(matrix, scale).gram(matrix.space.dtype))
 
 
-def _targets_and_ones(
-    targets: Array, origin: Array | None, scale: Array | None, dtype: Any, data: Data
-) -> tuple[Array, Array]:
-    """Return the weighted rows of ``[targets - origin, 1]``, and their last column."""
-    space = data.space
-    ones = space.cast(space.ones(targets.shape[0]) if scale is None else scale, dtype)[:, None]
-    return space.xp.concat([space.shifted(targets, origin, scale, dtype), ones], axis=1), ones
+def _with_ones(space: Space, Y: Array, scale: Array | None) -> tuple[Array, Array, Array]:
+    """Return weighted targets with the weighted ones as a last column, and the targets' weighted
+    sums and sums of squares.
+    """
+    ones = space.cast(space.ones(Y.shape[0]) if scale is None else scale, Y.dtype)[:, None]
+    return space.xp.concat([Y, ones], axis=1), space.matmul(ones.T, Y)[0, :], space.dot(Y, Y)
 
 
 def _moments_of_partition(matrix: Operator, targets: Any, weights: Any, with_gram: bool) -> Moments:

@@ -17,9 +17,9 @@ from .moments import Moments, moments_of
 
 #: The most targets whose products with A are formed in one pass.
 TARGET_BATCH = 2048
-#: The relative error that a squared residual may have, by a cautious estimate, if it comes from
-#: float32 moments. The real one is about a hundred times less.
-_FLOAT32_RESIDUAL_ERROR = 0.02
+#: The relative error that a squared residual may have, by a cautious estimate, if it is taken from
+#: float64 or from float32 moments. The real error is about a hundred times less.
+_RESIDUAL_ERROR, _FLOAT32_RESIDUAL_ERROR = 1e-6, 0.02
 
 
 class _FromMoments(Equations):
@@ -78,7 +78,7 @@ class StoredEquations(_FromMoments):
     def _moments(self, targets: slice | None) -> Moments:
         return self.moments if targets is None else self.moments.of_targets(targets)
 
-    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
+    def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
         return np.sqrt(self._residual_squares(solution))
 
     def through_data(self, v: Array) -> tuple[Array, Array]:
@@ -110,13 +110,13 @@ class NormalEquations(_FromMoments):
         assert self._latest is not None
         return self._latest[1]
 
-    def residual_norms(self, solution: Solution, z_norms: Host, tol: float) -> Host:
+    def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
         """A residual is computed afresh if the moments leave too few of its digits."""
         gram, data, space = self.gram, self.data, self.space
         squares = self._residual_squares(solution)
         rounding = gram.roundoffs**0.5 * gram.unit_roundoff * (z_norms + solution.rhs.sizes) ** 2
-        allowed = _FLOAT32_RESIDUAL_ERROR if gram.is_float32 else tol
-        cancelled = np.flatnonzero(rounding > allowed * squares)
+        allowed = _FLOAT32_RESIDUAL_ERROR if gram.is_float32 else _RESIDUAL_ERROR
+        cancelled = np.flatnonzero(wanted & (rounding > allowed * squares))
         for span in spans(len(cancelled), data.columns_at_once):
             columns = cancelled[span]
             b, _ = data.centred_targets(solution.rhs.targets[columns])
@@ -127,3 +127,6 @@ class NormalEquations(_FromMoments):
     def through_data(self, v: Array) -> tuple[Array, Array]:
         u = self.data.matmul(v)
         return self.data.rmatmul(u), u
+
+
+MANY = 64

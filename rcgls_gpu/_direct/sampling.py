@@ -59,18 +59,17 @@ def sample(equations: Equations, factor: Factor, alpha: float, rng: np.random.Ge
     """Solve for random projections, and multiply by H through the data, in float64."""
     space, xp, gram, alphas = factor.space, factor.space.xp, factor.gram, np.array([alpha])
     assert equations.data is not None
-    s, dtype = sample_size(gram.size), gram.matrix.dtype
+    s = sample_size(gram.size)
     W = space.asarray(rng.standard_normal((equations.data.matrix.shape[1], s)))
-    pulled = equations.pulled_back(W)
+    pulled = scaled(gram.live, equations.pulled_back(W))
 
-    # Further columns test the factor: with R = T √filters, RᵀHR should be the identity.
-    roots = xp.sqrt(factor.filters(alphas))
-    noise = factor.forward_range(space.asarray(rng.standard_normal((gram.size, PROBES))))
-    columns = [factor.solve(pulled, alphas), factor.backward(space.cast(roots * noise, dtype))]
-    V = space.cast(xp.concat(columns, axis=1), space.dtype)
+    # Further columns test the factor, in a way that does not depend on the unknowns' units.
+    noise = factor.sizes(alphas) * space.asarray(rng.standard_normal((gram.size, PROBES)))
+    V = space.cast(factor.solve(xp.concat([pulled, noise], axis=1), alphas), space.dtype)
     product, U = equations.through_data(V)
     product = product + alpha * scaled(gram.penalty, V)
 
-    back = roots * space.cast(factor.forward(space.cast(product[:, s:], dtype)), space.dtype)
-    distortion = float(xp.sum((back - noise) ** 2) / xp.sum(noise**2)) ** 0.5
+    missed = scaled(gram.live, product[:, s:] - noise)
+    correction = space.cast(factor.solve(missed, alphas), space.dtype)
+    distortion = float(xp.abs(xp.sum(missed * correction) / xp.sum(noise * V[:, s:]))) ** 0.5
     return Sample(U[:, :s], product[:, :s] - pulled, W, distortion)

@@ -97,15 +97,17 @@ class DirectSolver:
         equations, space = self.equations, self.equations.space
         alphas = samples.alphas[owners]
         z = factor.solve(rhs.c, alphas[:1] if owners[0] == owners[-1] else alphas)
-        x, z = equations.coefficients(z), space.cast(z, space.dtype)
-        x = z if equations.keeps_z else space.cast(x, space.dtype)
+        answer = equations.coefficients(z)
+        x = space.cast(answer, space.dtype)
+        z = x if z is answer else space.cast(z, space.dtype)
         solution = Solution(rhs, alphas, z, x)
 
         norms = np.sqrt(space.to_host(space.dot(x, x)))
         z_norms = bound.scaled_norms(factor, z, alphas)
         gain = equations.gain(sensitivity.at(owners))
         estimate, proven = (
-            self._relative(errors, norms) for errors in bound.errors(factor, gain, z_norms, rhs.sizes)
+            self._relative(errors, norms)
+            for errors in bound.errors(factor, gain, z_norms, rhs.sizes)
         )
         if not norms.all():
             is_zero = (norms == 0) & self._has_zero_answer(rhs)
@@ -125,10 +127,10 @@ class DirectSolver:
         met = error_bound <= self.tol
         status = np.where(is_proven, Code.PROVEN, Code.ESTIMATED)
         status = np.where(met, status, Code.PRECISION_LIMIT)
-        # A column that will be solved again needs no accurate residual.
-        residual_norms = equations.residual_norms(solution, z_norms, np.where(met, self.tol, np.inf))
+        residual_norms = equations.residual_norms(solution, z_norms, wanted=met)
         intercepts = equations.intercepts(solution)
-        return Part(rhs.targets, x, intercepts, residual_norms, error_bound, status), met
+        answer = space.cast(answer, factor.gram.matrix.dtype)
+        return Part(rhs.targets, answer, intercepts, residual_norms, error_bound, status), met
 
     def _relative(self, errors: Host, norms: Host) -> Host:
         """Return errors over the true norm of x, or infinity where x is out of range."""
@@ -152,9 +154,15 @@ class DirectSolver:
         if factor.gram.is_float32:
             why += " in float32"
         plan = Plan(
-            "whitened", equations.side, factor.gram.size, self.backend, why, factor.kind, solver="direct"
+            "whitened",
+            equations.side,
+            factor.gram.size,
+            self.backend,
+            why,
+            factor.kind,
+            solver="direct",
         )
-        epochs = 0.0 if work is None else work.epochs
+        epochs = 0.0 if work is None else work.epochs / len(answers)
         for owner in range(owners[0], owners[-1] + 1):
             columns = np.flatnonzero(met & (owners == owner))
             if not len(columns):
@@ -164,7 +172,7 @@ class DirectSolver:
             self._done += len(columns)
             seconds = time.perf_counter() - output.since
             answer.log(1, 0.0, [Record(1, epochs, seconds, float(own.bound.max()))], plan)
-        output.progress.show(self._done / self.total)
+        output.progress.show(self._done / self._total)
 
 
 class _Samples:

@@ -1,4 +1,4 @@
-"""A caller's arrays on one side, and results on the other."""
+"""Check a caller's targets, run the solvers, and return results in the caller's terms."""
 
 from __future__ import annotations
 
@@ -6,22 +6,25 @@ import time
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from rcgls_backends.dispatch import space_of
 from rcgls_backends.interface.arrays import Array
 
 from .._answers import Answer, worst
-from .._iterative.monitor import Output
+from .._direct.data import Data
+from .._direct.dual import KernelEquations
+from .._direct.equations import Equations
+from .._direct.solver import DirectSolver
+from .._iterative import solver as iterative
 from .._problems.complex import ComplexTargets, ComplexUnknowns, Packing
 from .._problems.inputs import check_vectors, in_space, is_complex
 from .._problems.model import Model
 from .._problems.operand import Operand
 from .._problems.options import Options
+from .._problems.positive_definite import System
 from .._problems.targets import Targets
-from .._progress import Progress
+from .._progress import Output, Progress
 from .._result import Result, Status
-from .solver import solve
+from . import choice
 
 
 class Job:
@@ -37,7 +40,8 @@ class Job:
         )
         if is_complex(b) and not operand.is_complex:
             self.packing = ComplexTargets()
-        self.flat, self.count = b.ndim == 1, 1 if b.ndim == 1 else b.shape[1]
+        self.flat = b.ndim == 1
+        self.count = 1 if self.flat else b.shape[1]
         self.targets = Targets(self.packing.targets(b[:, None] if self.flat else b), self.space)
         self.is_float32 = operand.matrix.dtype == self.space.xp.float32
         self.tol = options.tolerance(self.is_float32)
@@ -58,21 +62,57 @@ class Job:
         return in_space(self.packing.unknowns(x0), self.space)
 
     def run(
+        self, system: System, answers: list[Answer], x0: Array | None, progress: Progress
+    ) -> None:
+        """Complete the answers for a symmetric matrix, by the direct solver first if it pays."""
+        matrix, side = system.matrix, system.short
+        columns = sum(len(answer.pending) for answer in answers)
+        if (
+            side.is_kernel
+            and matrix.is_stored
+            and choice.allows_direct(self.options, "primal")
+            and choice.gram_fits(matrix)
+            and choice.factoring_pays(matrix, True, self.space.dtype, len(answers), columns, True)
+        ):
+            data = Data(matrix, self.targets)
+            self._solve_directly(KernelEquations(data, side.entry_roundoffs), answers, progress)
+        self._iterate(system, answers, x0, progress)
+
+    def _solve_directly(
+        self, equations: Equations, answers: list[Answer], progress: Progress
+    ) -> None:
+        """Answer the targets for which one factorisation meets `tol`."""
+        assert equations.data is not None
+        name, work = self.operand.matrix.name, equations.data.work
+        output = self._output(progress)
+        DirectSolver(
+            equations, self.targets.count, self.tol, self.is_float32, name, self.options, output
+        ).solve(answers)
+        for answer in answers:
+            answer.epochs += work.epochs / len(answers)
+        work.epochs = 0.0
+
+    def _iterate(
         self, model: Model, answers: list[Answer], x0: Array | None, progress: Progress
     ) -> None:
-        """Complete the answers. Rows that the model has added get targets of zero."""
-        operand, packing, flat = self.operand, self.packing, self.flat
-        padding = model.matrix.shape[0] - operand.matrix.shape[0]
+        """Answer the pending targets. Rows that the model has added get targets of zero."""
+        answers = [answer for answer in answers if len(answer.pending)]
+        if not answers:
+            return
+        padding = model.matrix.shape[0] - self.operand.matrix.shape[0]
         targets = Targets(self.targets.array, self.space, padding) if padding else self.targets
+        iterative.solve(model, targets, answers, self.options, x0, self._output(progress))
+        self.since, model.work.epochs = time.perf_counter(), 0.0
+
+    def _output(self, progress: Progress) -> Output:
+        operand, packing, flat = self.operand, self.packing, self.flat
 
         def export(x: Array) -> Any:
             return operand.export(packing.unpack(x)[:, 0] if flat else packing.unpack(x))
 
-        stash = self.space.to_host if operand.uploaded else lambda x: x
-        solve(
-            model, targets, answers, self.options, x0, Output(progress, self.since, stash, export)
-        )
-        self.since, model.work.epochs = time.perf_counter(), 0.0
+        if operand.uploaded:
+            return Output(progress, self.since, self.space.to_host, export)
+        return Output(progress, self.since, export=export)
 
     def result(self, answer: Answer) -> Result:
         """Return a complete answer in the caller's terms."""
@@ -80,25 +120,26 @@ class Job:
         assert answer.plan is not None
         space, status = space_of(part.x), worst(part.status)
         dtype = space.xp.float32 if self.is_float32 else space.dtype
-        x, norms = (
-            packing.unpack(space.cast(part.x, dtype)),
-            packing.unpack_norms(part.residual_norm),
-        )
+        x = packing.unpack(space.cast(part.x, dtype))
+        norms = packing.unpack_norms(part.residual_norm)
         intercept: Any = packing.unpack(part.intercept)[0, :]
         if self.flat:
             intercept = space.to_host(intercept)[0].item()
         else:
             intercept = export(space.cast(intercept, x.dtype))
+        plan = answer.plan
+        if self.operand.note:
+            plan = replace(plan, why=plan.why + self.operand.note)
         return Result(
             x=export(x[:, 0] if self.flat else x),
             intercept=intercept,
             converged=status in (Status.PROVEN, Status.ESTIMATED),
             status=status,
-            error_bound=float(np.max(part.bound)),
+            error_bound=float(part.bound.max()),
             iterations=answer.iterations,
             epochs=answer.epochs,
             history=answer.history,
-            plan=replace(answer.plan, why=answer.plan.why + self.operand.note),
+            plan=plan,
             alpha=answer.alpha,
             tol=self.tol,
             residual_norm=float(norms[0]) if self.flat else norms,

@@ -13,14 +13,19 @@ from rcgls_backends.interface.arrays import Array, Host, scaled
 from rcgls_backends.interface.operator import Operator, Sparse
 
 from .._answers import Answer
+from .._direct.data import Data
+from .._direct.dual import DualEquations
+from .._direct.normal import NormalEquations
 from .._planning.least_squares import first_side
+from .._preconditioners import cholesky
 from .._problems.complex import Packing
-from .._problems.design import Design
+from .._problems.design import Design, short_side
 from .._problems.inputs import check_factors, check_weights
 from .._problems.operand import Operand
 from .._problems.options import Options
 from .._progress import Progress
 from .._result import Result
+from . import choice
 from .job import Job
 
 
@@ -34,7 +39,10 @@ class Terms(NamedTuple):
 
 
 class Regression(Job):
-    """What it has factored for one call of `solve` serves the next."""
+    """The direct solver goes first where it is cheap, and the iterative one takes what is left.
+
+    What has been factored for one call of `solve` serves the next.
+    """
 
     def __init__(self, operand: Operand, b: Any, terms: Terms, options: Options) -> None:
         super().__init__(operand, b, options)
@@ -45,25 +53,114 @@ class Regression(Job):
                 "positive=True needs a real A and b, since complex numbers have no sign."
             )
         weights = check_weights(terms.sample_weight, space, self.rows)
-        self.weights: Array | None = None if weights is None else xp.concat([weights] * width)
-        self.ones: Array | None = None
-        if terms.fit_intercept:
-            self.ones = space.asarray(np.repeat(np.eye(width), self.rows, axis=0))
-        factors = check_factors("penalty_factor", terms.penalty_factor, space, self.size)
-        #: Each unknown's penalty factor is `least_factor` plus its share of `excess`.
-        self.least_factor = 1.0 if factors is None else float(xp.min(factors))
-        self.excess: Array | None = None
-        if factors is not None and float(xp.max(factors)) > self.least_factor:
-            self.excess = (
-                space.asarray(np.repeat(space.to_host(factors), width)) - self.least_factor
-            )
+        if weights is not None and operand.is_complex:
+            weights = xp.concat([weights, weights])
+        penalty = check_factors("penalty_factor", terms.penalty_factor, space, self.size)
+        if penalty is not None and operand.is_complex:
+            penalty = space.asarray(np.repeat(space.to_host(penalty), width))
+        self.data = Data(operand.matrix, self.targets, weights, bool(terms.fit_intercept), penalty)
+        self.side = short_side(operand.matrix)
+        self.least_factor = 1.0 if penalty is None else float(xp.min(penalty))
+
+    def solve(
+        self, requests: list[tuple[float, Host | None]], x0: Any, progress: Progress
+    ) -> list[Result]:
+        """Return a result for each alpha, with those targets or with None for all."""
+        return [self.result(answer) for answer in self.answers(requests, x0, progress)]
+
+    def answers(
+        self, requests: list[tuple[float, Host | None]], x0: Any, progress: Progress
+    ) -> list[Answer]:
+        """As `solve`, but before x is rounded to A's float type and returned to its library."""
+        start, everything = self.start(x0), np.arange(self.targets.count)
+        answers = [Answer(alpha, everything if some is None else some) for alpha, some in requests]
+        if self.allows_direct:
+            self._try_directly(answers, progress)
+        unfinished = [answer for answer in answers if len(answer.pending)]
+        if unfinished:
+            self._finish_iteratively(unfinished, start, progress)
+        return answers
+
+    # The direct solver
+
+    @property
+    def short_columns(self) -> Operator:
+        """A or its transpose, whichever has the smaller Gram matrix."""
+        return self.operand.matrix if self.side == "primal" else self.operand.matrix.T
+
+    @cached_property
+    def allows_direct(self) -> bool:
+        """Whether the direct solver can take this problem, at whatever cost."""
+        has_dual = self.least_factor > 0  # The dual divides by the penalty factors.
+        return (
+            not (self.positive or self.operand.is_complex)
+            and (self.side == "primal" or has_dual)
+            and choice.allows_direct(self.options, self.side)
+            and choice.gram_fits(self.short_columns)
+        )
+
+    @cached_property
+    def equations(self) -> NormalEquations | DualEquations:
+        """The equations in float64, which model selection shares with the final fit."""
+        return self._equations_in(self.space.dtype)
+
+    def _equations_in(self, dtype: Any) -> NormalEquations | DualEquations:
+        return (NormalEquations if self.side == "primal" else DualEquations)(self.data, dtype)
+
+    def _try_directly(self, answers: list[Answer], progress: Progress) -> None:
+        if "equations" in vars(self):
+            self._solve_directly(self.equations, answers, progress)
+            return
+        matrix, is_dense, alphas = self.short_columns, self.data.is_dense, len(answers)
+        for dtype in choice.float_types(matrix, is_dense, alphas, _columns(answers)):
+            columns = _columns(answers)
+            if not (columns and choice.factoring_pays(matrix, is_dense, dtype, alphas, columns)):
+                return
+            equations = self.equations if dtype == self.space.dtype else self._equations_in(dtype)
+            self._solve_directly(equations, answers, progress)
+
+    # The iterative solver
+
+    def _finish_iteratively(self, answers: list[Answer], x0: Any, progress: Progress) -> None:
+        # The iterative solver knows one penalty for all unknowns: see `design_at`.
+        groups = [answers] if self.excess is None else [[answer] for answer in answers]
+        for position, group in enumerate(groups):
+            alphas = [answer.alpha for answer in group]
+            design = self.design_at(alphas[0])
+            for answer in group:
+                answer.alpha *= self.least_factor
+            share = 1 / len(groups)
+            self._iterate(design, group, x0, progress.part(position * share, share))
+            for answer, alpha in zip(group, alphas, strict=True):
+                answer.alpha = alpha
+                if design.matrix is not self.operand.matrix:
+                    self._without_added_rows(answer)
+
+    @cached_property
+    def excess(self) -> Array | None:
+        """What each penalty factor has beyond `least_factor`, or None if they are all equal."""
+        penalty = self.data.penalty
+        if penalty is None or float(self.space.xp.max(penalty)) == self.least_factor:
+            return None
+        return penalty - self.least_factor
+
+    @cached_property
+    def ones(self) -> Array | None:
+        """The intercept's column, or two for a complex problem."""
+        if not self.data.intercept:
+            return None
+        return self.space.asarray(np.repeat(np.eye(self.packing.width), self.rows, axis=0))
 
     @cached_property
     def design(self) -> Design:
         """The design with no regard to penalty factors."""
         guess = partial(first_side, options=self.options)
-        design = Design(self.operand.matrix, self.weights, self.ones, guess)
+        design = Design(self.operand.matrix, self.data.weights, self.ones, guess)
         design.nonnegative = self.positive
+        tried = vars(self).get("equations")
+        if isinstance(tried, NormalEquations) and "gram" in vars(tried) and not design.rescaled:
+            gram = tried.gram.matrix * design.alpha_unit
+            design.sides["primal"].remember(gram, cholesky.gram, False)
         return design
 
     @cached_property
@@ -84,41 +181,13 @@ class Regression(Job):
         if self.excess is None or alpha == 0:
             return self.design
         space, xp, (rows, size) = self.space, self.space.xp, self.operand.matrix.shape
-        weights = space.zeros(rows) + 1.0 if self.weights is None else self.weights
+        weights = space.ones(rows) if self.data.weights is None else self.data.weights
         ones = self.ones
         if ones is not None:
             ones = xp.concat([ones, space.zeros(size, ones.shape[1])])
         design = Design(self._stacked, xp.concat([weights, alpha * self.excess]), ones)
         design.nonnegative = self.positive
         return design
-
-    def solve(
-        self, requests: list[tuple[float, Host | None]], x0: Any, progress: Progress
-    ) -> list[Result]:
-        """Return a result for each alpha, with those targets or with None for all."""
-        return [self.result(answer) for answer in self.answers(requests, x0, progress)]
-
-    def answers(
-        self, requests: list[tuple[float, Host | None]], x0: Any, progress: Progress
-    ) -> list[Answer]:
-        """As `solve`, but before x is rounded to A's float type and returned to its library."""
-        start, everything = self.start(x0), np.arange(self.targets.count)
-        answers = [
-            Answer(a * self.least_factor, everything if t is None else t) for a, t in requests
-        ]
-        alphas = [alpha for alpha, _ in requests]
-        groups = [(0.0, answers)]
-        if self.excess is not None:  # Each alpha then has a design of its own.
-            groups = [(alpha, [answer]) for alpha, answer in zip(alphas, answers, strict=True)]
-        for position, (alpha, group) in enumerate(groups):
-            design = self.design_at(alpha)
-            self.run(design, group, start, progress.part(position / len(groups), 1 / len(groups)))
-            for answer in group:
-                if design.matrix is not self.operand.matrix:
-                    self._without_added_rows(answer)
-        for alpha, answer in zip(alphas, answers, strict=True):
-            answer.alpha = alpha
-        return answers
 
     def _without_added_rows(self, answer: Answer) -> None:
         """Recompute the residual's norm for the caller's rows alone."""
@@ -129,5 +198,10 @@ class Regression(Job):
         residual = self.targets.columns(part.targets) - self.operand.matrix.matmul(x)
         if self.ones is not None:
             residual = residual - self.ones @ intercept
-        squares = space.dot(scaled(self.weights, residual), residual)
+        squares = space.dot(scaled(self.data.weights, residual), residual)
         answer.add(part._replace(residual_norm=np.sqrt(space.to_host(squares))))
+
+
+def _columns(answers: list[Answer]) -> int:
+    """Count the pending targets of all the alphas."""
+    return sum(len(answer.pending) for answer in answers)

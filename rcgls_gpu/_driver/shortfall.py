@@ -13,16 +13,15 @@ def warn_of(results: Sequence[Result], options: Options, stacklevel: int) -> Non
     """Warn of each result that falls short, and say what to change."""
     for result in results:
         if not result.converged:
-            warnings.warn(
-                _shortfall(result, options), ConvergenceWarning, stacklevel=stacklevel + 1
-            )
+            warnings.warn(shortfall(result, options), ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
-def _shortfall(result: Result, options: Options) -> str:
-    single = str(result.x.dtype).endswith(("float32", "complex64"))
+def shortfall(result: Result, options: Options) -> str:
+    """Return the text of the warning for a result that did not converge."""
+    is_float32 = str(result.x.dtype).endswith(("float32", "complex64"))
+    digits = "convert A to float64" if is_float32 else "rescale A's rows and columns"
     remedies = {
-        Status.PRECISION_LIMIT: "Rounding errors allow no better: raise tol or alpha"
-        + (", or convert A to float64" if single else ", or rescale A's rows and columns"),
+        Status.PRECISION_LIMIT: f"Rounding errors allow no better: raise tol or alpha, or {digits}",
         Status.NOT_MINIMUM_NORM: "x fits the data but may not be the shortest: raise alpha",
         Status.MAX_EPOCHS: "Raise max_epochs, tol or alpha",
         Status.STOPPED: "The callback stopped the solve: let it run on, or raise tol",

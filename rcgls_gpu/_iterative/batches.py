@@ -17,10 +17,11 @@ from .._answers import Answer, Code, Part, has_converged
 from .._problems.model import Batch, Model
 from .._problems.options import Options
 from .._problems.targets import Targets
+from .._progress import Output
 from .._result import Plan
 from .chain import FEW_COLUMNS, SolverChain, Start
 from .loop import Finished, Run
-from .monitor import Monitor, Output
+from .monitor import Monitor
 
 #: The bytes that any batch may take, and that none may exceed.
 _LEAST_BYTES, _MOST_BYTES = 1 << 22, 1 << 30

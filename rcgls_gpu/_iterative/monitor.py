@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
 
@@ -14,26 +13,9 @@ import numpy as np
 from rcgls_backends.interface.arrays import Array, Host
 
 from .._problems.counted import Work
-from .._progress import Progress
+from .._progress import Output
 from .._result import Record
 from ..methods._base import Method
-
-
-def _unchanged(x: Array) -> Array:
-    return x
-
-
-@dataclass(frozen=True)
-class Output:
-    """How a solve reports to its caller."""
-
-    progress: Progress = field(default_factory=Progress)
-    #: The `time.perf_counter` from which the history counts its seconds.
-    since: float = field(default_factory=time.perf_counter)
-    #: Applied to each finished array, for example to move it off the device.
-    stash: Callable[[Array], Array] = _unchanged
-    #: Applied to the x that a callback sees.
-    export: Callable[[Array], Array] = _unchanged
 
 
 class State:

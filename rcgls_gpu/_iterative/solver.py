@@ -8,9 +8,9 @@ from .._answers import Answer
 from .._problems.model import Model
 from .._problems.options import Options
 from .._problems.targets import Targets
+from .._progress import Output
 from .alphas import solve_alphas
 from .batches import Batches
-from .monitor import Output
 from .support import confirm_on_support
 
 

@@ -16,9 +16,9 @@ from rcgls_backends.interface.operator import columns_of
 
 from .._answers import Answer, Code, Part, has_converged
 from .._problems.design import Design
+from .._progress import Output
 from .alphas import solve_alphas
 from .batches import Batches
-from .monitor import Output
 
 #: A descent is clearly negative if its cosine with the targets is below minus this.
 _MARGIN = 1e-4

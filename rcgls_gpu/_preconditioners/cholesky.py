@@ -101,12 +101,6 @@ def cholesky32(
     return None if upper is None else Cholesky32(side, upper)
 
 
-def unshifted_single(side: Side, alpha: float) -> Cholesky32 | None:
-    """Factor in float32 for solves that will not be refined, which any slack would bias."""
-    upper = _upper(side.space, side.memo(gram, True), alpha)
-    return None if upper is None else Cholesky32(side, upper)
-
-
 def sketched(
     side: Side, alphas: Host, certify: bool, rng: np.random.Generator
 ) -> SketchedCholesky | None:

@@ -39,6 +39,20 @@ class Targets:
             part = take(part, columns, axis=1)
         return space.cast(part, dtype) if self._resident else space.asarray(part, dtype)
 
+    def stored_rows(self, span: slice) -> Array:
+        """Return those rows in the space, in float32 if they are stored so."""
+        space, part = self.space, self.array[span, :]
+        if self._resident:
+            return part  # type: ignore[no-any-return]
+        return space.asarray(part, space.xp.float32 if part.dtype == np.float32 else None)
+
+    def rows(self, indices: Host) -> Targets:
+        """Return the targets of those rows."""
+        if is_run(indices):
+            return Targets(self.array[int(indices[0]) : int(indices[-1]) + 1, :], self.space)
+        part = self.space.take(self.array, indices) if self._resident else self.array[indices]
+        return Targets(part, self.space)
+
     def columns(self, indices: Host) -> Array:
         """Return those targets in float64."""
         space = self.space

@@ -15,7 +15,7 @@ from rcgls_backends.interface.arrays import Host
 
 from .._answers import Part
 from .._driver.regression import Regression, Terms
-from .._driver.shortfall import _shortfall as shortfall
+from .._driver.shortfall import shortfall
 from .._problems.inputs import check_weights
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number

@@ -10,7 +10,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Space
 
-from .._driver.many_targets import MANY
+from .._direct.normal import MANY
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import warn_of
 from .._preconditioners.spectral import Eigen
@@ -39,8 +39,8 @@ class Folds:
     def fill(self, split: Split, tally: Tally, which: Host, progress: Progress) -> None:
         """Give the tally a fold's errors at those alphas."""
         job, space = self.job, self.space
-        if job.weights is not None and not bool(
-            space.xp.any(space.take(job.weights, split.train) > 0)
+        if job.data.weights is not None and not bool(
+            space.xp.any(space.take(job.data.weights, split.train) > 0)
         ):
             raise ValueError(
                 "A fold's training rows all have weight 0; change cv or sample_weight."
@@ -78,14 +78,14 @@ class Folds:
         options = replace(job.options, tol=tol, rng=job.options.generator)
         if self.matrix.rates.partitions:  # The other rows stay on the cluster, with no weight.
             counts = np.bincount(train, minlength=job.rows) * (
-                1 if job.weights is None else job.weights
+                1 if job.data.weights is None else job.data.weights
             )
             return Regression(
                 job.operand, job.targets.array, self.terms._replace(sample_weight=counts), options
             )
         b = job.targets.block(train, np.arange(job.count), space.dtype)
         terms = self.terms._replace(
-            sample_weight=None if job.weights is None else space.take(job.weights, train)
+            sample_weight=None if job.data.weights is None else space.take(job.data.weights, train)
         )
         return Regression(Operand(rows_of(self.matrix, train)), b, terms, options)
 

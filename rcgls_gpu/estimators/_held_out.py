@@ -14,7 +14,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, ROUNDOFF, Array, Host, spans
 from rcgls_backends.interface.space import Inverse, Space
 
-from .._driver.many_targets import MANY
+from .._direct.normal import MANY
 from .._driver.regression import Regression
 from .._preconditioners.spectral import Eigen
 from .._problems.side import Side

@@ -18,7 +18,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled
 from rcgls_backends.interface.view import View
 
-from .._driver.many_targets import MANY
+from .._direct.normal import MANY
 from .._driver.regression import Regression
 from .._planning import costs
 from .._preconditioners import cholesky

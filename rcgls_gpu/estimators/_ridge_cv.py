@@ -107,8 +107,8 @@ class _ChosenAlpha(Linear):
             return Scorer(scoring, None, {})
         scorer = check_scoring(self._stand_in(None), scoring)
         if parameters is None:
-            weighted = job.weights is not None and takes_weights(scorer)
-            parameters = {"sample_weight": job.weights} if weighted else {}
+            weighted = job.data.weights is not None and takes_weights(scorer)
+            parameters = {"sample_weight": job.data.weights} if weighted else {}
 
         def score(result: Result | None, X: Any, y: Host, arguments: dict[str, Any]) -> float:
             return float(scorer(self._stand_in(result), X, y, **arguments))

@@ -33,7 +33,9 @@ class Tally:
     def __init__(self, job: Regression, rows: Host, alphas: Host, scoring: str | None, keep: bool):
         self.job, self.space, self.rows, self.scoring = job, job.space, rows, scoring
         self.slots = {int(position): slot for slot, position in enumerate(alphas)}
-        self.weights = None if job.weights is None else job.space.take(job.weights, rows)[:, None]
+        self.weights = (
+            None if job.data.weights is None else job.space.take(job.data.weights, rows)[:, None]
+        )
         self.mass = len(rows) if self.weights is None else float(job.space.xp.sum(self.weights))
         self.errors = np.zeros((len(rows), job.count, len(alphas))) if keep else None
         #: By alpha and first target: rows of the sums of squares, and of what `scoring` adds.

@@ -88,9 +88,9 @@ class Search:
         """Score one held-out prediction a row. Return the scores, the method and what to store."""
         job, everything = self.job, np.arange(self.job.rows)
         exact = leave_one_out(job, self.alphas)
-        weights = np.ones(job.rows) if job.weights is None else None
-        if job.weights is not None and (store or self.scorer.function):
-            weights = to_host(job.weights)
+        weights = np.ones(job.rows) if job.data.weights is None else None
+        if job.data.weights is not None and (store or self.scorer.function):
+            weights = to_host(job.data.weights)
         groups = self._groups(job.rows, self.scorer.function is not None and not store)
         scores, stored = [], None
         for number, which in enumerate(groups):

@@ -7,7 +7,7 @@ from scipy import sparse, stats
 from benchmarks.problems import many_targets
 from benchmarks.report import peak_bytes
 from rcgls_gpu import Status, ridge, ridge_path
-from rcgls_gpu._stopping import sampled
+from rcgls_gpu._direct import sampling
 from rcgls_gpu.datasets import make_text_problem
 
 from ..helpers import assert_solves, graded, lapack, problem, quietly, to_host
@@ -55,7 +55,7 @@ def test_ill_conditioned_float32(condition, shape):
 
 @pytest.mark.parametrize("s", [8, 16, 32])
 def test_the_risk_of_a_sample(s):
-    assert 0.01 * sampled.RISK < stats.chi2.cdf(sampled.least_ratio(s) ** 2, s) <= sampled.RISK
+    assert 0.01 * sampling.RISK < stats.chi2.cdf(sampling.least_ratio(s) ** 2, s) <= sampling.RISK
 
 
 @pytest.mark.parametrize("shape", [(3000, 300), (400, 3000)])

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
-from ..interface.arrays import Array, Host
+from ..interface.arrays import Array, Host, spans
 from ..interface.space import Inverse, Pair, Space
 from . import threads
 
@@ -18,10 +19,56 @@ _SMALL_ORDER = 64
 _NARROW = 1200
 #: From this many columns on, a block of targets is worth BLAS's threads.
 _MANY = 64
+#: The multiplications of a Gram matrix that repay waking a thread.
+_THREAD_WORK = 2_000_000
+#: Forming a block's row costs about as much as this many multiplications for each entry.
+_COPY_WORK = 50
+#: The rows of a square tile that stays in the cache while it is transposed.
+_TILE = 128
 
 
 class LapackSpace(Space):
     """The dense algebra of `CpuSpace`."""
+
+    #: A block and the copies that BLAS makes of it fit in a core's own cache.
+    block_entries = 1 << 16
+
+    def share_rows(self, rows: int, size: int, height: int) -> list[list[slice]]:
+        workers = rows * size * (size + _COPY_WORK) // _THREAD_WORK
+        if workers < 2 or size > _NARROW or rows < 2 * size or workers < self.threads:
+            return [spans(rows, height)]
+        count = self.threads * -(-rows // (self.threads * height))
+        blocks = [slice(*span) for span in threads.even_spans(rows, min(count, rows))]
+        return [blocks[first :: self.threads] for first in range(min(self.threads, rows))]
+
+    def shifted(self, block: Any, origin: Any, scale: Any, dtype: Any) -> Array:
+        if origin is None and scale is None:
+            # BLAS reads an array in place only if it is contiguous along one axis.
+            is_strided = block.itemsize not in block.strides or min(block.strides) <= 0
+            return np.array(block, dtype) if is_strided else np.asarray(block, dtype)
+        work = dtype if block.dtype == dtype else self.dtype
+        if origin is None:
+            out = np.multiply(block, scale.astype(work, copy=False)[:, None], dtype=work)
+        else:
+            out = np.subtract(block, origin.astype(work, copy=False), dtype=work)
+            if scale is not None:
+                out *= scale.astype(work, copy=False)[:, None]
+        return np.asarray(out, dtype)
+
+    def add_outer(self, matrix: Any, x: Any, y: Any) -> Any:
+        x, y = x.astype(matrix.dtype, copy=False), y.astype(matrix.dtype, copy=False)
+        for span in spans(len(x), max(1, self.block_entries // len(y))):
+            matrix[span] += x[span, None] * y
+        return matrix
+
+    def symmetric(self, gram: Array, shift: Array | float = 0.0) -> Array:
+        whole = np.array(gram)
+        for span in spans(len(whole), _TILE):
+            tile = whole[span, span]
+            tile[...] = np.triu(tile) + np.triu(tile, 1).T
+            whole[span.stop :, span] = whole[span, span.stop :].T
+        np.einsum("ii->i", whole)[...] += shift
+        return whole
 
     def _scipy_blas(self, serial: bool) -> AbstractContextManager[object]:
         """Load SciPy's BLAS, which has missed any limit that was set before, and limit it."""
@@ -54,10 +101,14 @@ class LapackSpace(Space):
         return total
 
     def cholesky(self, gram: Array, shift: Array, *, overwrite: bool = False) -> Array | None:
-        if gram.shape[0] <= _SMALL_ORDER:
-            return super().cholesky(gram, shift)
         stored, lower = _for_lapack(np.asarray(gram) if overwrite else np.array(gram))
-        stored[np.diag_indices(len(stored))] += np.asarray(shift)
+        np.einsum("ii->i", stored)[...] += shift
+        if len(stored) <= _SMALL_ORDER:
+            try:
+                upper = np.linalg.cholesky(stored.T if lower else stored, upper=True)
+            except np.linalg.LinAlgError:
+                return None
+            return upper if np.isfinite(upper.trace()) else None
         with self._scipy_blas(serial=len(stored) <= _NARROW):
             from scipy.linalg import get_lapack_funcs
 

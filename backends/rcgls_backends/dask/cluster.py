@@ -69,6 +69,20 @@ class Cluster:
             self.bytes += field.nbytes * (1 if rule is tasks.stack else len(chunks))
         return result
 
+    def reduce(self, task: Callable[..., Any], merge: Callable[..., Any], *arguments: Any) -> Any:
+        """Run a task on every chunk, and merge whatever it returns up a tree."""
+        chunks = self._held["chunks"][1]
+        columns = [self._spread(argument, len(chunks)) for argument in arguments]
+        run = dask.delayed(partial(tasks.on_chunk, task), name="rcgls-rows", pure=False)
+        level = [run(*row) for row in zip(chunks, *columns, strict=True)]
+        combine = dask.delayed(merge, name="rcgls-merge", pure=False)
+        while len(level) > 1:
+            level = [combine(level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        with _quiet():
+            (result,) = dask.compute(level[0], optimize_graph=False)
+        self.rounds += 1
+        return result
+
     def _spread(self, argument: Any, count: int) -> list[Any]:
         parts = argument if isinstance(argument, Pieces) else [argument] * count
         self.bytes += sum(part.nbytes for part in parts if isinstance(part, np.ndarray))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -79,6 +80,11 @@ class DaskMatrix(_Partitioned):
     @property
     def terms(self) -> int:
         return int(self._summary[1][:, 1].max())
+
+    def reduce_rows(
+        self, task: Callable[..., Any], merge: Callable[[Sequence[Any]], Any], *vectors: Any
+    ) -> Any:
+        return self.cluster.reduce(task, merge, *map(self.cluster.split, vectors))
 
     def view(self, scale: Array | None, ones: Array | None, mean: Array | None) -> View:
         return _ClusterView(self, scale, None, ones, mean)

@@ -61,6 +61,12 @@ def call(task: Callable[..., tuple[Any, ...]], chunk: Chunk, *arguments: Any) ->
         return tuple(map(space.to_host, task(chunk.matrix, *map(send, arguments))))
 
 
+def on_chunk(task: Callable[..., Any], chunk: Chunk, *arguments: Any) -> Any:
+    """Run a task that moves its own arguments and results."""
+    with chunk.matrix.space.active(), np.errstate(all="ignore"):
+        return task(chunk.matrix, *arguments)
+
+
 def describe(matrix: Operator) -> tuple[Array, Array]:
     """Return the totals to add up, and the dual's block size and the longest row to list."""
     totals = [matrix.entries, View(matrix).gram_flops()[0], isinstance(matrix, Sparse)]

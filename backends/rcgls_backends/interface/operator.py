@@ -108,6 +108,17 @@ class SparseGram(Protocol):
 
 
 @runtime_checkable
+class Partitioned(Protocol):
+    def reduce_rows(
+        self, task: Callable[..., Any], merge: Callable[[Sequence[Any]], Any], *vectors: Any
+    ) -> Any:
+        """Return the merge of ``task(partition, *its rows of the vectors)``, in one round.
+
+        The vectors are on the host, and one that is None stays None.
+        """
+
+
+@runtime_checkable
 class Submatrices(Protocol):
     def submatrix(self, indices: Host) -> Array:
         """Return the dense block of those rows and the same columns."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Array, Host, library, to_host
+from .arrays import Array, Host, library, spans, to_host
 
 _Formula = TypeVar("_Formula", bound=Callable[..., Any])
 _Item = TypeVar("_Item")
@@ -27,6 +27,9 @@ class Inverse(NamedTuple):
 
 class Space:
     """Where a matrix's vectors live. Each method is the reference for a backend's fused one."""
+
+    #: The entries in a temporary block: enough to outweigh the cost of a call, and no more.
+    block_entries = 1 << 22
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device = xp, device
@@ -53,6 +56,10 @@ class Space:
         """Run independent tasks of array operations, side by side where that helps."""
         return [task(item) for item in items]
 
+    def share_rows(self, rows: int, size: int, height: int) -> list[list[slice]]:
+        """Cut rows of that size into blocks, and those into a list for each task of `map`."""
+        return [spans(rows, height)]
+
     def asarray(self, host: Any, dtype: Any = None) -> Array:
         """Copy host numbers to the device, as float64 unless `dtype` says otherwise."""
         dtype = self.dtype if dtype is None else dtype
@@ -71,6 +78,19 @@ class Space:
 
     def zeros(self, *shape: int) -> Array:
         array: Array = self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+        return array
+
+    def ones(self, *shape: int) -> Array:
+        array: Array = self.xp.ones(shape, dtype=self.dtype, device=self.device)
+        return array
+
+    def copy(self, x: Array) -> Array:
+        array: Array = self.xp.asarray(x, copy=True)
+        return array
+
+    def diagonal(self, matrix: Array) -> Array:
+        """Return a float64 copy of a matrix's diagonal."""
+        array: Array = self.xp.astype(self.xp.linalg.diagonal(matrix), self.dtype, copy=True)
         return array
 
     def eye(self, order: int) -> Array:
@@ -144,6 +164,29 @@ class Space:
         On a GPU, a user's setting can make ``@`` round float32 inputs to 10 bits.
         """
         return a @ b
+
+    def shifted(self, block: Array, origin: Array | None, scale: Array | None, dtype: Any) -> Array:
+        """Return ``(block - origin) * scale[:, None]`` in `dtype`. It may be `block` itself.
+
+        The arithmetic is in float64, unless both the block and the result are in float32.
+        """
+        if origin is None and scale is None:
+            return self.cast(block, dtype)
+        work = dtype if block.dtype == dtype else self.dtype
+        block = self.cast(block, work)
+        if origin is not None:
+            block = block - self.cast(origin, work)
+        if scale is not None:
+            block = block * self.cast(scale, work)[:, None]
+        return self.cast(block, dtype)
+
+    def syrk(self, block: Array) -> Array:
+        """Return the whole of ``blockᵀ block``."""
+        return self.matmul(block.T, block)
+
+    def add_outer(self, matrix: Array, x: Array, y: Array) -> Array:
+        """Return ``matrix + x yᵀ`` in the matrix's float type. It may overwrite the matrix."""
+        return matrix + self.cast(x, matrix.dtype)[:, None] * self.cast(y, matrix.dtype)
 
     def gram(
         self, block: Callable[[slice], Array], spans: Sequence[slice], *, rough: bool = False
