@@ -141,8 +141,8 @@ class Cells:
         readings = self._readings[name]
         values, words = next(iter(readings.values()))
         if words or np.isinf(values).any():
-            suspects = np.flatnonzero(~np.isfinite(values))
-            row = next(int(row) for row in suspects if not is_missing(self.cell(row, name)))
+            suspects = map(int, np.flatnonzero(~np.isfinite(values)))
+            row = next(row for row in suspects if not is_missing(self.cell(row, name)))
             raise ValueError(
                 f"{self.table.locate(row, name)}: "
                 f"{self.cell(row, name)[:40]!r} is not a finite number; {remedy}"

@@ -107,7 +107,7 @@ class Model:
         if self.classes is None:
             return outputs
         if self.multilabel:
-            return np.asarray(outputs > 0)
+            return outputs > 0
         if outputs.ndim == 1:
-            return np.where(outputs > 0, self.classes[1], self.classes[0])
+            return np.asarray(np.where(outputs > 0, self.classes[1], self.classes[0]))
         return np.asarray(self.classes[outputs.argmax(axis=1)])
