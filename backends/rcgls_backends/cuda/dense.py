@@ -13,7 +13,7 @@ from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator
 from ..interface.steps import Quadratic, Sweeper, sweep_of_steps
 from . import blas
-from .matrix import CudaMatrix, Product
+from .matrix import CudaMatrix, Product, device_rates
 from .runtime import Kernel
 from .space import CudaSpace
 from .sweeps import DenseSweeper
@@ -39,7 +39,7 @@ class CudaDense(CudaMatrix):
         self.by_columns = abs(array.strides[0]) < abs(array.strides[1]) or (
             array.strides[0] == array.strides[1] and array.shape[0] > array.shape[1]
         )
-        self.rates = self._rates(array.itemsize)
+        self.rates = device_rates(space, self.shape[1], self.entries, array.itemsize)
         self.roundoff = FLOAT32_ROUNDOFF if narrow else self.roundoff
         self._blas = blas.layout(array) is not None and (narrow or array.dtype == space.dtype)
 

@@ -28,6 +28,25 @@ _ITERATION = 1.5e-4
 _LAST, _DECREASE, _FIELDS = 3, 6, 7
 
 
+def device_rates(space: CudaSpace, size: int, entries: int, bytes_an_entry: int) -> Rates:
+    """Read the device's speeds. What it does not state is taken from a mid-range card."""
+    known = space.attributes
+    processors = known["MultiProcessorCount"]
+    speedup = known["SingleToDoublePrecisionPerfRatio"]
+    bandwidth = 250.0 * known.get("MemoryClockRate", 0) * known.get("GlobalMemoryBusWidth", 0)
+    lanes = 64 if space.device.compute_capability in ("60", "70", "75", "80") else 128
+    flops = 2e3 * processors * lanes * (known.get("ClockRate") or 1.5e6) / speedup
+    entries_a_second = (bandwidth or 7e11) / (2 * bytes_an_entry)
+    # Blocks should fill the device, but there must be 16 or more, or epochs would grow.
+    wanted = max(512, _ENTRIES_A_PROCESSOR * processors * size // max(entries, 1))
+    return Rates(
+        flops_per_entry=flops / entries_a_second,
+        block_size=max(min(wanted, size // 16), min(size, 32)),
+        float32_speedup=speedup,
+        overhead=_ITERATION * entries_a_second,
+    )
+
+
 class CudaMatrix(Operator):
     """A matrix on a GPU."""
 
@@ -40,24 +59,6 @@ class CudaMatrix(Operator):
     @abstractmethod
     def load(self, indices: Host, bounds: Host) -> Product:
         """Upload blocks of columns, all at once."""
-
-    def _rates(self, bytes_an_entry: int) -> Rates:
-        """Read the device's speeds. What it does not state is taken from a mid-range card."""
-        known, size = self.space.attributes, self.shape[1]
-        processors = known["MultiProcessorCount"]
-        speedup = known["SingleToDoublePrecisionPerfRatio"]
-        bandwidth = 250.0 * known.get("MemoryClockRate", 0) * known.get("GlobalMemoryBusWidth", 0)
-        lanes = 64 if self.space.device.compute_capability in ("60", "70", "75", "80") else 128
-        flops = 2e3 * processors * lanes * (known.get("ClockRate") or 1.5e6) / speedup
-        entries_a_second = (bandwidth or 7e11) / (2 * bytes_an_entry)
-        # Blocks should fill the device, but there must be 16 or more, or epochs would grow.
-        wanted = max(512, _ENTRIES_A_PROCESSOR * processors * size // max(self.entries, 1))
-        return Rates(
-            flops_per_entry=flops / entries_a_second,
-            block_size=max(min(wanted, size // 16), min(size, 32)),
-            float32_speedup=speedup,
-            overhead=_ITERATION * entries_a_second,
-        )
 
     def apply(
         self, product: Product, count: int, add: bool, x: Array, square: bool = False

@@ -18,23 +18,38 @@ def _instances(name: str, *choices: tuple[str, ...]) -> list[str]:
 #: Every kernel that can be launched, by file.
 KERNELS = {
     "sparse": [
-        *_instances("sparse_product", _VALUES, _INDICES, _FLAGS, _FLAGS),
-        *_instances("sparse_expand", _VALUES, _INDICES),
-        *_instances("sparse_place", _VALUES, _INDICES),
+        "count_pieces",
+        "list_pieces",
+        *_instances("count_indices", _INDICES),
+        *_instances("check_indices", _INDICES),
+        *_instances("sparse_gather", _VALUES, _INDICES),
+        *_instances("sparse_scatter", _VALUES, _INDICES),
         *_instances("sparse_outer", _VALUES, _INDICES),
+        *_instances("sparse_expand", _VALUES, _INDICES),
+        *_instances("sparse_copy", _VALUES, _INDICES),
+        *_instances("sparse_transpose", _VALUES, _INDICES),
+    ],
+    "sparse_steps": [
+        "steps_advance",
+        "steps_restamp",
+        *_instances("steps_begin", _FLAGS),
+        *_instances("steps_long_products", _VALUES, _INDICES, _FLAGS),
+        *_instances("steps_propose", _VALUES, _INDICES, _FLAGS),
+        *_instances("steps_apply", _INDICES, _FLAGS),
+        *_instances("steps_finish", _FLAGS),
     ],
     "dense": _instances("dense_product", _VALUES, _FLAGS, _FLAGS, ("1", "8")),
     "steps": ["step_weigh", "step_cross", "step_conjugate", "step_advance"],
     "sweep": [
-        *_instances("sweep_gather", _VALUES, _INDICES),
-        *_instances("sweep_scatter", _VALUES, _INDICES),
-        *_instances("sweep_weigh", _VALUES),
-        *_instances("sweep_finish", _VALUES),
+        *_instances("sweep_propose", _VALUES),
+        *_instances("sweep_measure", _VALUES),
+        *_instances("sweep_apply", _VALUES),
+        "sweep_finish",
     ],
     "vectors": ["vector_dots", "vector_wide_dots", "vector_subtract"],
 }
 _FILES = {name: file for file, names in KERNELS.items() for name in names}
-BLOCK = 256
+WARP, BLOCK = 32, 256
 #: The most blocks along a grid's second dimension. The first allows more than are of any use.
 _GRID = 65535
 #: Vector kernels end in one atomic add a warp, so they use few blocks.

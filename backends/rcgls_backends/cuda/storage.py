@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from ..interface import sparse_checks
 from ..interface.arrays import float_type
 from ..interface.operator import Operator
 from .dense import CudaDense
+from .lines import DeviceLines, pointers
 from .space import CudaSpace, current_space
-from .sparse import CudaSparse, DeviceLines, pointers
+from .sparse import CudaSparse
 
 
 def _index_type(shape: tuple[int, int], indices: Any) -> type:
@@ -41,46 +43,63 @@ def upload(A: Any) -> Operator:
 
         ((axis, lines),) = store_sparse(A).stores.items()
         data, indices, indptr = lines.store
-        arrays = (
+        on_device = (
             space.asarray(data, data.dtype),
             space.asarray(indices, _index_type(A.shape, indices)),
+            space.asarray(indptr, np.int64),
         )
-        return CudaSparse(
-            {axis: DeviceLines(*arrays, indptr.astype(np.int64), lines.length)}, space
-        )
+        stored = DeviceLines(space, *on_device, indptr.astype(np.int64), lines.length)
+        return CudaSparse({axis: stored})
 
 
 def _store_sparse(A: Any, space: CudaSpace) -> Operator:
-    import cupy
-
     if A.format not in ("csr", "csc", "coo"):
         A = A.tocsr()
-    coordinates = A.format == "coo"
-    if any(
-        x.device != space.device for x in ((A.row, A.col) if coordinates else (A.indices, A.indptr))
-    ):
+    structure = (A.row, A.col) if A.format == "coo" else (A.indices, A.indptr)
+    if any(array.device != space.device for array in structure):
         raise sparse_checks.malformed("its arrays are on different devices")
-    axis = int(A.shape[0] > A.shape[1] if coordinates else A.format == "csc")
-    count, length = A.shape[axis], A.shape[1 - axis]
-    if coordinates:
-        sparse_checks.check_coordinates(A)
-        (line, indices), entries = (A.col, A.row) if axis else (A.row, A.col), len(A.data)
-    else:
-        entries = sparse_checks.check_pointers(A, count)
-        indices = A.indices[:entries]
-        sparse_checks.check_range(indices, length)
-        line = cupy.searchsorted(
-            A.indptr[1:], cupy.arange(entries, dtype=A.indptr.dtype), side="right"
-        )
-    kind = _index_type(A.shape, indices)
-    data = cupy.ascontiguousarray(A.data[:entries], dtype=float_type(A.data.dtype))
-    keys = line.astype(np.int64) * length + indices
-    if entries > 1 and bool((keys[1:] <= keys[:-1]).any()):
-        # Repeated entries are summed in a private copy.
-        keys, slots = cupy.unique(keys, return_inverse=True)
-        data = space.cast(cupy.bincount(slots, space.cast(data, np.float64)), data.dtype)
-        line, indices = keys // length, keys % length
-    lines = DeviceLines(
-        data, cupy.ascontiguousarray(indices, dtype=kind), pointers(line, count), length
-    )
-    return CudaSparse({axis: lines}, space)
+    if A.format != "coo":
+        axis = 1 if A.format == "csc" else 0
+        return CudaSparse({axis: _compressed_lines(A, axis, space)})
+    sparse_checks.check_coordinates(A)
+    axis = 1 if A.shape[0] > A.shape[1] else 0
+    line, indices = (A.col, A.row) if axis else (A.row, A.col)
+    shape = A.shape[axis], A.shape[1 - axis]
+    return CudaSparse({axis: _from_coordinates(A.data, line, indices, shape, space)})
+
+
+def _compressed_lines(A: Any, axis: int, space: CudaSpace) -> DeviceLines:
+    """Check a CSR or CSC matrix. Its arrays are shared, unless they must be sorted or converted."""
+    cupy, shape = space.cupy, (A.shape[axis], A.shape[1 - axis])
+    host_indptr = A.indptr.get()
+    arrays = SimpleNamespace(data=A.data, indices=A.indices, indptr=host_indptr)
+    entries = sparse_checks.check_pointers(arrays, shape[0])
+    data = cupy.ascontiguousarray(A.data[:entries], float_type(A.data.dtype))
+    indices = cupy.ascontiguousarray(A.indices[:entries], _index_type(shape, A.indices))
+    indptr = cupy.ascontiguousarray(A.indptr, np.int64)
+    lines = DeviceLines(space, data, indices, indptr, host_indptr.astype(np.int64), shape[1])
+    outside, unsorted = lines.index_faults()
+    if outside:
+        raise sparse_checks.out_of_range(shape[1])
+    if not unsorted:
+        return lines
+    line = cupy.searchsorted(indptr[1:], cupy.arange(entries), side="right")
+    return _from_coordinates(data, line, indices, shape, space)
+
+
+def _from_coordinates(
+    data: Any, line: Any, indices: Any, shape: tuple[int, int], space: CudaSpace
+) -> DeviceLines:
+    """Compress entries that come in any order. Repeated ones are summed, in a private copy."""
+    cupy, (count, length) = space.cupy, shape
+    index_type = _index_type(shape, indices)
+    data = cupy.ascontiguousarray(data, float_type(data.dtype))
+    keys = line.astype(np.int64) * length + indices.astype(np.int64, copy=False)
+    if len(keys) > 1 and bool((keys[1:] <= keys[:-1]).any()):
+        keys, places = cupy.unique(keys, return_inverse=True)
+        sums = space.zeros(len(keys))
+        cupy.add.at(sums, places, space.cast(data, np.float64))
+        data, indices = space.cast(sums, data.dtype), keys % length
+    indptr = pointers(space, keys // length, count)
+    indices = cupy.ascontiguousarray(indices, index_type)
+    return DeviceLines(space, data, indices, indptr, indptr.get(), length)

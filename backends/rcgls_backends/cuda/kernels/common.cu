@@ -18,6 +18,11 @@ __device__ inline double ratio(double top, double bottom) {
     return bottom > 0.0 ? top / bottom : 0.0;
 }
 
+// A null scale means ones.
+__device__ inline double scaled(const double* scale, i64 i, double x) {
+    return scale ? scale[i] * x : x;
+}
+
 // CuPy compiles with -ftz=true, under which a plain conversion reads a subnormal float as zero.
 __device__ inline double widen(double x) { return x; }
 __device__ inline double widen(float x) {
@@ -32,6 +37,11 @@ __device__ inline double warp_sum(double value) {
         value += __shfl_down_sync(0xffffffffu, value, offset);
     }
     return value;
+}
+
+// The same sum, in every lane.
+__device__ inline double warp_total(double value) {
+    return __shfl_sync(0xffffffffu, warp_sum(value), 0);
 }
 
 // Add the sum of a warp's values to *target.

@@ -1,28 +1,31 @@
-// Compressed lines, cut into pieces of at most 32 * DEPTH entries so that a huge line spreads
-// over many warps. A piece is three numbers: slot, begin, end. One warp takes one.
-// `scale[i * step]` weighs place i, so a step of 0 gives every place the same weight.
+// Compressed lines are cut into pieces of bounded length, and one warp takes one piece. So a huge
+// line spreads over the whole device. An empty line has one empty piece.
 
-#define DEPTH 8
+#define PIECE_LENGTH 256
+
+// The entries from `begin` to `end`, of the line at place `slot` in a list of lines.
+struct Piece { i64 slot, begin, end; };
+
+// Row n of a table of pieces.
+__device__ inline Piece listed_piece(const i64* table, i64 n) {
+    return {table[3 * n], table[3 * n + 1], table[3 * n + 2]};
+}
+
+// Find piece n, given the number of each slot's first piece and a range of slots that holds it.
+__device__ inline Piece find_piece(const i64* indptr, const i64* lines, const i64* first_piece,
+                                   i64 slot, i64 last_slot, i64 n) {
+    while (slot < last_slot) {
+        const i64 middle = (slot + last_slot + 1) / 2;
+        if (first_piece[middle] <= n) slot = middle;
+        else last_slot = middle - 1;
+    }
+    const i64 begin = indptr[lines[slot]] + (n - first_piece[slot]) * PIECE_LENGTH;
+    return {slot, begin, min(begin + PIECE_LENGTH, indptr[lines[slot] + 1])};
+}
+
 #define EACH_PIECE(n, count) \
     for (i64 n = thread_number() / 32; n < (count); n += thread_count() / 32)
-#define EACH_ENTRY(e, piece) _Pragma("unroll") \
-    for (int e = 0; e < DEPTH; e++) if (32 * e < (piece).left)
 
-// One lane's share of a piece, held in registers while it serves every target.
-struct Piece {
-    i64 slot, left, place[DEPTH];
-    double value[DEPTH];
-
-    template <typename T, typename I>
-    __device__ Piece(const T* data, const I* indices, const i64* piece, const double* scale,
-                     i64 step, bool square = false) {
-        const i64 begin = piece[1] + lane();
-        slot = piece[0], left = piece[2] - begin;
-        EACH_ENTRY(e, *this) {
-            const double stored = widen(data[begin + 32 * e]);
-            place[e] = indices[begin + 32 * e];
-            value[e] = square ? stored * stored : stored;
-            if (step) value[e] *= scale[place[e]];
-        }
-    }
-};
+// This lane's share of a piece's entries. Unrolling keeps several loads in flight.
+#define EACH_ENTRY(p, piece) \
+    _Pragma("unroll 4") for (i64 p = (piece).begin + lane(); p < (piece).end; p += 32)

@@ -1,68 +1,137 @@
-// Products with compressed lines, and changes of their layout.
+// Products with compressed lines, checks of their structure, and changes of their layout.
 
-// With ADD, out[i] += value * scale[i] * x[slot]. Otherwise out[slot] += value * scale[i] * x[i].
-// With `square`, each value is squared first. With ONE there is one target.
-template <typename T, typename I, bool ADD, bool ONE>
-__global__ void sparse_product(const T* data, const I* indices, const i64* pieces, i64 first,
-                               i64 count, const double* scale, i64 step, i64 square,
-                               const double* x, i64 targets, double* out) {
-    const i64 k = ONE ? 1 : targets;
+// counts[slot + 1] = the number of pieces of lines[slot], and counts[0] = 0.
+__global__ void count_pieces(const i64* indptr, const i64* lines, i64 slots, i64* counts) {
+    if (thread_number() == 0) counts[0] = 0;
+    EACH(slot, slots) {
+        const i64 length = indptr[lines[slot] + 1] - indptr[lines[slot]];
+        counts[slot + 1] = length ? (length + PIECE_LENGTH - 1) / PIECE_LENGTH : 1;
+    }
+}
+
+// Fill up to `room` rows of a table of pieces, given the running total of those counts.
+__global__ void list_pieces(const i64* indptr, const i64* lines, i64 slots, const i64* first_piece,
+                            i64 room, i64* table) {
+    const i64 count = first_piece[slots];
+    EACH(n, min(count, room)) {
+        // Every slot has a piece, which narrows the search.
+        const i64 first_slot = max(0ll, n - (count - slots)), last_slot = min(n, slots - 1);
+        const Piece piece = find_piece(indptr, lines, first_piece, first_slot, last_slot, n);
+        table[3 * n] = piece.slot;
+        table[3 * n + 1] = piece.begin;
+        table[3 * n + 2] = piece.end;
+    }
+}
+
+// out[slot] += Σ value · x[index], for k targets. With `square`, each value is squared first.
+// A piece that is read again for the next target comes from the cache.
+template <typename T, typename I>
+__global__ void sparse_gather(const T* data, const I* indices, const i64* table, i64 count,
+                              i64 square, const double* x, i64 k, double* out) {
     EACH_PIECE(n, count) {
-        const Piece piece(data, indices, pieces + 3 * (first + n), scale, step, square);
+        const Piece piece = listed_piece(table, n);
         for (i64 t = 0; t < k; t++) {
             double total = 0.0;
-            EACH_ENTRY(e, piece) {
-                const i64 at = piece.place[e] * k + t;
-                if (ADD) atomicAdd(out + at, piece.value[e] * x[piece.slot * k + t]);
-                else total += piece.value[e] * x[at];
+            EACH_ENTRY(p, piece) {
+                const double value = widen(data[p]);
+                total += (square ? value * value : value) * x[indices[p] * k + t];
             }
-            if (!ADD) warp_add(out + piece.slot * k + t, total);
+            warp_add(&out[piece.slot * k + t], total);
+        }
+    }
+}
+
+// out[index] += value · x[slot], which is the product with the transpose.
+template <typename T, typename I>
+__global__ void sparse_scatter(const T* data, const I* indices, const i64* table, i64 count,
+                               i64 square, const double* x, i64 k, double* out) {
+    EACH_PIECE(n, count) {
+        const Piece piece = listed_piece(table, n);
+        EACH_ENTRY(p, piece) {
+            const double stored = widen(data[p]), value = square ? stored * stored : stored;
+            double* row = out + indices[p] * k;
+            for (i64 t = 0; t < k; t++) atomicAdd(&row[t], value * x[piece.slot * k + t]);
+        }
+    }
+}
+
+// Add each line's outer product, times weights[line * stride], to the upper triangle of out.
+template <typename T, typename I>
+__global__ void sparse_outer(const T* data, const I* indices, const i64* table, i64 count,
+                             const i64* indptr, const double* weights, i64 stride, i64 length,
+                             double* out) {
+    EACH_PIECE(n, count) {
+        const Piece piece = listed_piece(table, n);
+        const i64 line = piece.slot;
+        for (i64 p = piece.begin + lane(); p < piece.end; p += 32) {
+            const i64 row = indices[p];
+            const double value = widen(data[p]) * weights[line * stride];
+            for (i64 q = indptr[line]; q < indptr[line + 1]; q++) {
+                if (indices[q] >= row) {
+                    atomicAdd(&out[row * length + indices[q]], value * widen(data[q]));
+                }
+            }
         }
     }
 }
 
 // Write each slot's line into that row of a zeroed dense array.
 template <typename T, typename I>
-__global__ void sparse_expand(const T* data, const I* indices, const i64* pieces, i64 count,
+__global__ void sparse_expand(const T* data, const I* indices, const i64* table, i64 count,
                               i64 length, T* out) {
     EACH_PIECE(n, count) {
-        const i64* piece = pieces + 3 * n;
-        for (i64 p = piece[1] + lane(); p < piece[2]; p += 32) {
-            out[piece[0] * length + indices[p]] = data[p];
+        const Piece piece = listed_piece(table, n);
+        EACH_ENTRY(p, piece) out[piece.slot * length + indices[p]] = data[p];
+    }
+}
+
+// Copy each slot's line. It moves by shifts[slot] places.
+template <typename T, typename I>
+__global__ void sparse_copy(const T* data, const I* indices, const i64* table, i64 count,
+                            const i64* shifts, T* new_data, I* new_indices) {
+    EACH_PIECE(n, count) {
+        const Piece piece = listed_piece(table, n);
+        const i64 shift = shifts[piece.slot];
+        EACH_ENTRY(p, piece) {
+            new_data[p + shift] = data[p];
+            new_indices[p + shift] = indices[p];
         }
     }
 }
 
 // Write each entry into the transpose, at its index's cursor.
 template <typename T, typename I>
-__global__ void sparse_place(const T* data, const I* indices, const i64* pieces, i64 count,
-                             unsigned long long* cursors, T* new_data, I* new_indices) {
+__global__ void sparse_transpose(const T* data, const I* indices, const i64* table, i64 count,
+                                 i64* cursors, T* new_data, I* new_indices) {
     EACH_PIECE(n, count) {
-        const i64* piece = pieces + 3 * n;
-        for (i64 p = piece[1] + lane(); p < piece[2]; p += 32) {
-            const unsigned long long position = atomicAdd(cursors + indices[p], 1ull);
+        const Piece piece = listed_piece(table, n);
+        EACH_ENTRY(p, piece) {
+            const i64 position = atomicAdd((unsigned long long*)&cursors[indices[p]], 1ull);
             new_data[position] = data[p];
-            new_indices[position] = (I)piece[0];
+            new_indices[position] = (I)piece.slot;
         }
     }
 }
 
-// Add each line's outer product, weighted by scale[line * step], to the upper triangle of out.
-template <typename T, typename I>
-__global__ void sparse_outer(const T* data, const I* indices, const i64* pieces, i64 count,
-                             const i64* indptr, const double* scale, i64 step, i64 length,
-                             double* out) {
+// counts[i] += the number of indices that equal i.
+template <typename I>
+__global__ void count_indices(const I* indices, i64 entries, i64* counts) {
+    EACH(p, entries) atomicAdd((unsigned long long*)&counts[indices[p]], 1ull);
+}
+
+// Add to faults[0] for an index outside range(length), and to faults[1] if indices fail to rise.
+template <typename I>
+__global__ void check_indices(const I* indices, const i64* table, i64 count, const i64* indptr,
+                              i64 length, double* faults) {
+    bool outside = false, unsorted = false;
     EACH_PIECE(n, count) {
-        const i64* piece = pieces + 3 * n;
-        const i64 line = piece[0];
-        for (i64 p = piece[1] + lane(); p < piece[2]; p += 32) {
-            const i64 row = indices[p];
-            const double value = widen(data[p]) * scale[line * step];
-            for (i64 q = indptr[line]; q < indptr[line + 1]; q++) {
-                if (indices[q] >= row) {
-                    atomicAdd(out + row * length + indices[q], value * widen(data[q]));
-                }
-            }
+        const Piece piece = listed_piece(table, n);
+        const i64 first = indptr[piece.slot];
+        EACH_ENTRY(p, piece) {
+            if (indices[p] < 0 || indices[p] >= length) outside = true;
+            if (p > first && indices[p] <= indices[p - 1]) unsorted = true;
         }
     }
+    if (outside) atomicAdd(&faults[0], 1.0);
+    if (unsorted) atomicAdd(&faults[1], 1.0);
 }

@@ -1,0 +1,220 @@
+"""Block steps on a sparse matrix, through `sparse_steps.cu`, which explains the mathematics."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..interface.arrays import Array, Host, spans
+from ..interface.steps import DRIFT_LIMIT, FADE, NEGLIGIBLE_DECREASE, Blocks, Move, Quadratic
+from .graphs import Replay
+from .lines import DeviceLines, count_pieces
+from .runtime import VECTOR_BLOCKS, WARP, Kernel
+from .structs import Struct
+
+#: In `sparse_steps.cu`: LIFTED, and the doubles in a Memory and in a Since.
+_LIFTED, _MEMORY_FIELDS, _SINCE_FIELDS = 3, 3, 2
+#: Capturing a step costs Python as much as launching it, so a graph holds a few steps and is
+#: replayed several times an epoch. Shorter runs than the least are not worth a graph.
+_LEAST_GRAPH_STEPS, _MOST_GRAPH_STEPS = 4, 16
+#: Reading this many rows in order costs what reaching one of a block's entries does.
+_ROWS_PER_ENTRY = 2
+#: More blocks of threads than this do not fit on a multiprocessor at once.
+_BLOCKS_PER_PROCESSOR = 8
+
+
+class _DeviceBlocks:
+    """Blocks of columns, in arrays that keep their addresses from one epoch to the next."""
+
+    def __init__(self, lines: DeviceLines, first: Blocks) -> None:
+        empty = lines.space.cupy.empty
+        self.lines, self.count = lines, len(first.bounds) - 1
+        self.width = int(np.diff(first.bounds).max())
+        self.slots = max(len(first.indices), lines.count + self.width)
+        self.bounds = empty(self.count + 1, np.int64)
+        self.columns, self.scales = empty(self.slots, np.int64), empty(self.slots)
+        self.first_piece = empty(self.slots + 1, np.int64)
+        # An epoch may draw the long columns more than once. The table has room for twice, and the
+        # kernels search for any pieces beyond it.
+        self.pieces = empty((self.slots + 2 * (lines.piece_count - lines.count), 3), np.int64)
+
+    def has_room_for(self, blocks: Blocks) -> bool:
+        return len(blocks.bounds) == self.count + 1 and len(blocks.indices) <= self.slots
+
+    def load(self, blocks: Blocks) -> None:
+        upload, used = self.lines.space.asarray, len(blocks.indices)
+        self.bounds[:] = upload(blocks.bounds, np.int64)
+        self.columns[:used] = upload(blocks.indices, np.int64)
+        self.scales[:used] = upload(blocks.scales)
+        self.lines.list_pieces(self.columns[:used], self.first_piece[: used + 1], self.pieces)
+
+
+class _StepKernels:
+    """The launches that make up a step. Their grids suit any of the blocks."""
+
+    def __init__(
+        self, blocks: _DeviceBlocks, steps: Struct, rank: int, k: int, momentum: bool
+    ) -> None:
+        lines = blocks.lines
+        self.lines, self.steps = lines, steps
+        types = lines.data.dtype, lines.indices.dtype, momentum
+        self.has_long_columns = lines.piece_count > lines.count
+        self.long_products = Kernel("steps_long_products", *types)
+        self.propose = Kernel("steps_propose", *types)
+        self.apply = Kernel("steps_apply", lines.indices.dtype, momentum)
+        self.advance = Kernel("steps_advance")
+        usual_pieces = math.ceil(lines.piece_count * blocks.width / lines.count)
+        self.threads = WARP * (usual_pieces + count_pieces(lines.lengths.max(keepdims=True)))
+        most = _BLOCKS_PER_PROCESSOR * lines.space.attributes["MultiProcessorCount"]
+        self.grid = {"targets": k, "most": most}
+        self.shared_bytes = 8 * (_LIFTED + rank)
+
+    def launch(self, count: int) -> None:
+        """Queue the next `count` steps of the schedule."""
+        data, indices, steps = self.lines.data, self.lines.indices, self.steps.argument
+        threads, grid = self.threads, self.grid
+        self.advance(1, steps, count)
+        for ahead in range(count):
+            if self.has_long_columns:
+                self.long_products(threads, data, indices, steps, ahead, **grid)
+            self.propose(threads, data, indices, steps, ahead, shared=self.shared_bytes, **grid)
+            self.apply(threads, indices, steps, ahead, **grid)
+
+
+class _Workspace:
+    """The working memory for k targets, and the graph of steps that points at it."""
+
+    def __init__(
+        self, blocks: _DeviceBlocks, quadratic: Quadratic, alpha: float, momentum: bool, k: int
+    ) -> None:
+        lines, space, rank = blocks.lines, blocks.lines.space, len(quadratic.signs)
+        rows, size = lines.length, lines.count
+        self.k, self.momentum, self.length = k, momentum, rows + size + rank
+        # With momentum, each step rewrites the history of its run, and each run ends with a pass
+        # over the entries. This length balances the two. It must be even.
+        self.longest_run = 2 * math.ceil(min(blocks.count / 2, max(128, self.length**0.5)))
+        self.schedule = space.cupy.empty(3 + self.longest_run, np.int64)
+
+        entry_fields = 4 if momentum else 2
+        sizes = {
+            "entries": k * self.length * entry_fields,
+            "descent": k * size,
+            "long_products": k * blocks.slots,
+            "decrease": k,
+            "sums": 2 * k * (_LIFTED + rank),
+            "memory": 2 * k * _MEMORY_FIELDS,
+            "history": 2 * k * self.longest_run * _SINCE_FIELDS if momentum else 0,
+        }
+        state: Any = space.zeros(sum(sizes.values()))
+        parts, start = {}, 0
+        for name, count in sizes.items():
+            parts[name], start = state[start : start + count], start + count
+
+        def packed(x: Array | None) -> Array | None:
+            return None if x is None else space.packed(x)
+
+        block_entries = len(lines.data) * blocks.width / size
+        self.steps = Struct(
+            "sparse_steps",
+            "Steps",
+            rows=rows,
+            size=size,
+            rank=rank,
+            alpha=alpha,
+            row_scale=packed(quadratic.row_scale),
+            column_scale=packed(quadratic.column_scale),
+            low_rank=packed(quadratic.low_rank),
+            signs=space.asarray(quadratic.signs),
+            indptr=lines.indptr,
+            bounds=blocks.bounds,
+            columns=blocks.columns,
+            scales=blocks.scales,
+            first_piece=blocks.first_piece,
+            pieces=blocks.pieces,
+            listed_pieces=len(blocks.pieces),
+            every_row=rows <= _ROWS_PER_ENTRY * block_entries,
+            drift_limit=DRIFT_LIMIT,
+            negligible_decrease=NEGLIGIBLE_DECREASE,
+            fade=FADE,
+            k=k,
+            slots=blocks.slots,
+            longest_run=self.longest_run,
+            schedule=self.schedule,
+            offset=space.cupy.empty((k, size)),
+            **parts,
+        )
+        self.kernels = _StepKernels(blocks, self.steps, rank, k, momentum)
+        self.begin = Kernel("steps_begin", momentum)
+        self.finish = Kernel("steps_finish", momentum)
+
+        replays = math.ceil(self.longest_run / _MOST_GRAPH_STEPS)
+        self.graph_steps = math.ceil(self.longest_run / replays)
+        launch = partial(self.kernels.launch, self.graph_steps)
+        values = parts["entries"][::entry_fields]
+        self.replay = Replay(space, launch, [state, self.schedule], values)
+
+    def take_steps(self, order: Host) -> int:
+        """Queue a step on each of these blocks. Return the number of them in the last run."""
+        taken = 0
+        for run in spans(len(order), self.longest_run):
+            if taken and self.momentum:
+                Kernel("steps_restamp")(self.length, self.steps.argument, taken, targets=self.k)
+            taken = run.stop - run.start
+            self.schedule[: 3 + taken].set(np.concatenate([(0, 0, taken), order[run]], dtype="i8"))
+            if taken < _LEAST_GRAPH_STEPS:
+                self.kernels.launch(taken)
+            else:
+                for _ in range(0, taken, self.graph_steps):
+                    self.replay()
+        return taken
+
+
+class SparseStepper:
+    """A `Stepper` whose steps cost what their blocks do. With `momentum` it is Algorithm 2."""
+
+    def __init__(
+        self, columns: DeviceLines, quadratic: Quadratic, alpha: float, momentum: bool
+    ) -> None:
+        self.columns, self.space = columns, columns.space
+        self.quadratic, self.alpha, self.momentum = quadratic, alpha, momentum
+        self.blocks: _DeviceBlocks | None = None
+        self.workspace: _Workspace | None = None
+        #: With momentum, a row for each target: its last direction, and its `Memory`.
+        self.direction = self.memory = self.space.zeros(0, 0)
+
+    def load(self, blocks: Blocks) -> None:
+        if self.blocks is None or not self.blocks.has_room_for(blocks):
+            self.blocks, self.workspace = _DeviceBlocks(self.columns, blocks), None
+        self.blocks.load(blocks)
+
+    def keep(self, targets: Host) -> None:
+        self.workspace = None
+        if self.memory.shape[0]:
+            self.direction = self.space.take(self.direction, targets)
+            self.memory = self.space.take(self.memory, targets)
+
+    def run(self, order: Host, offset: Array, residual: Array) -> Move:
+        space, (size, k) = self.space, offset.shape
+        if self.workspace is None or self.workspace.k != k:
+            assert self.blocks is not None, "load comes first"
+            self.workspace = _Workspace(self.blocks, self.quadratic, self.alpha, self.momentum, k)
+        work, steps = self.workspace, self.workspace.steps.argument
+        if self.momentum and self.memory.shape[0] != k:
+            self.direction = space.zeros(k, work.length)
+            self.memory = space.zeros(k, _MEMORY_FIELDS)
+
+        offset, residual = space.packed(offset), space.packed(residual)
+        work.begin(work.length, steps, offset, residual, self.direction, self.memory, targets=k)
+        taken = work.take_steps(order)
+
+        empty = space.cupy.empty
+        move = Move(empty((size, k)), empty(residual.shape), space.scalars(k), empty((size, k)))
+        if self.momentum:
+            self.memory = space.scalars(k, _MEMORY_FIELDS)
+        outputs = move.delta, move.product, move.slope, move.last_descent
+        operands = steps, taken, residual, *outputs, self.direction, self.memory
+        work.finish(work.length, *operands, targets=k, most=VECTOR_BLOCKS)
+        return move
