@@ -11,7 +11,7 @@ from ..methods._multi_shift import MultiShift
 from ..methods._nearby_sweep import NearbySweep
 from ..methods._nonnegative import ActiveSet, ProjectedCg, ProjectedSweep
 from ..methods._sketched import sketched_method
-from ..methods._sweep import Sweep
+from ..methods._sweep_fused import FusedSweep
 from ..methods._whitened import Whitened
 from .candidate import Candidate, Setup
 
@@ -53,7 +53,7 @@ def whitened(candidate: Candidate, setup: Setup) -> Method:
 
 def sweep(candidate: Candidate, setup: Setup) -> Method:
     q, rng = candidate.block_size or 1, setup.request.options.generator
-    return Sweep(setup.problem, setup.start, q, candidate.float32, rng)
+    return FusedSweep(setup.problem, setup.start, q, candidate.float32, rng)
 
 
 def nearby_sweep(candidate: Candidate, setup: Setup) -> Method:

@@ -11,10 +11,11 @@ from ..array_api.block import ColumnBlock
 from ..array_api.matrix import DenseMatrix, is_run
 from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator
-from ..interface.steps import Quadratic, Sweeper, sweep_of_steps
+from ..interface.steps import Quadratic, Sweeper, SweepSearch, sweep_of_steps
 from . import blas
 from .matrix import CudaMatrix, Product, device_rates
 from .runtime import Kernel
+from .search import sweep_search
 from .space import CudaSpace
 from .sweeps import DenseSweeper
 
@@ -112,6 +113,11 @@ class CudaDense(CudaMatrix):
             return kernel(team * outputs * -(-terms // chunk), *matrix, chunk, *operands)
 
         return product
+
+    def sweep_search(
+        self, deflation: tuple[Array, Array, Array] | None, alpha: float, targets: int
+    ) -> SweepSearch | None:
+        return sweep_search(self.space, self.shape, deflation, alpha, targets)
 
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         if self._blas:

@@ -46,6 +46,9 @@ KERNELS = {
         *_instances("sweep_apply", _VALUES),
         "sweep_finish",
     ],
+    "search": [
+        f"search_{name}" for name in ("along", "deflate", "excess", "propose", "conjugate", "move")
+    ],
     "vectors": ["vector_dots", "vector_wide_dots", "vector_subtract"],
 }
 _FILES = {name: file for file, names in KERNELS.items() for name in names}

@@ -11,9 +11,10 @@ import numpy as np
 from ..interface import sparse_checks
 from ..interface.arrays import Array, Host, spans
 from ..interface.operator import Operator
-from ..interface.steps import Quadratic, Stepper, Sweeper, sweep_of_steps
+from ..interface.steps import Quadratic, Stepper, Sweeper, SweepSearch, sweep_of_steps
 from .lines import DeviceLines
 from .matrix import device_rates
+from .search import sweep_search
 from .space import CudaSpace
 from .sparse_steps import SparseStepper
 
@@ -130,3 +131,8 @@ class CudaSparse(Operator):
 
         diagonal = self.space.to_host(quadratic.diagonal)
         return sweep_of_steps(stepper_at, diagonal, block_size, False, seed)
+
+    def sweep_search(
+        self, deflation: tuple[Array, Array, Array] | None, alpha: float, targets: int
+    ) -> SweepSearch | None:
+        return sweep_search(self.space, self.shape, deflation, alpha, targets)

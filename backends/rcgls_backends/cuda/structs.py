@@ -44,4 +44,6 @@ class Struct:
             array = fields[field]
             assert array is None or (array.dtype == pointee and array.flags.c_contiguous), field
             fields[field] = 0 if array is None else array.data.ptr
-        self.argument = np.array([tuple(fields[field] for field in dtype.names)], dtype)
+        filled = np.array([tuple(fields[field] for field in dtype.names)], dtype)
+        # NumPy describes each field anew at every launch, so CuPy is shown only one.
+        self.argument = filled.view([("bytes", f"V{dtype.itemsize}")])

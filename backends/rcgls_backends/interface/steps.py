@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from .arrays import Array, Host
+from .arrays import ROUNDOFF, Array, Host
 
 #: A conjugated direction is dropped once it may hold this many rounding errors.
 DRIFT_LIMIT = 1e5
@@ -18,6 +18,11 @@ DRIFT_LIMIT = 1e5
 NEGLIGIBLE_DECREASE = 1e-18
 #: What is left of a recent decrease after each further step.
 FADE = 0.9
+#: The passes to which `sweep` conjugates each new one.
+SWEEP_MEMORY = 8
+#: A pass whose slope is below this share of the squared numbers that the residual has been
+#: through is mostly rounding errors. The descent is then no longer orthogonal to the old passes.
+SLOPE_FLOOR = (2e3 * ROUNDOFF) ** 2
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,37 @@ class BoundedSweeper(Protocol):
         """Sweep, keeping each coordinate's move at or above `lower`."""
 
 
+class SweepSearch(Protocol):
+    """The vector work of ``sweep``: `deflate` comes before each pass, and `step` after it."""
+
+    def deflate(self, linear_term: Array, residual: Array) -> Array:
+        """Return the linear term after an exact step along the deflation. It may overwrite it."""
+
+    def step(
+        self, move: Move, z: Array, residual: Array, travelled: Array
+    ) -> tuple[Array, Array, Array]:
+        """Conjugate a pass's move and search along it. Return the last three arguments, updated.
+
+        Only the residual may be overwritten.
+        """
+
+    def forget(self, targets: Array) -> None:
+        """Forget the directions of the targets where this is true."""
+
+    def keep(self, targets: Host) -> None:
+        """Drop every target but these."""
+
+
+@runtime_checkable
+class FusedSearch(Protocol):
+    """A capability of a matrix."""
+
+    def sweep_search(
+        self, deflation: tuple[Array, Array, Array] | None, alpha: float, targets: int
+    ) -> SweepSearch | None:
+        """Return fused kernels, or None where they would not pay. `deflation` is U, BU and HU."""
+
+
 def partition(size: int, block_size: int, contiguous: bool, seed: int) -> tuple[Host, Host]:
     """Return the indices and bounds of blocks that hold each coordinate once."""
     indices = np.arange(size) if contiguous else np.random.default_rng(seed).permutation(size)
@@ -111,8 +147,9 @@ def sweep_of_steps(
 
     @lru_cache(1)
     def loaded(alpha: float) -> Stepper:
-        stepper, own = stepper_at(alpha), diagonal[indices] + alpha
-        stepper.load(Blocks(indices, bounds, np.divide(1.0, own, out=0 * own, where=own > 0)))
+        stepper, shifted = stepper_at(alpha), diagonal[indices] + alpha
+        scales = np.divide(1.0, shifted, out=np.zeros_like(shifted), where=shifted > 0)
+        stepper.load(Blocks(indices, bounds, scales))
         return stepper
 
     def sweep(offset: Array, residual: Array, alphas: Host, rng: np.random.Generator) -> Move:
