@@ -1,10 +1,11 @@
-"""``rcgls doctor``: versions, then each CUDA library, kernel and route checked against the CPU."""
+"""``rcgls doctor``: versions, then each CUDA library, kernel and method checked against the CPU."""
 
 from __future__ import annotations
 
 import platform
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from importlib import metadata
 from itertools import product
@@ -34,84 +35,106 @@ _SOLVES: dict[str, tuple[list[float], int, dict[str, Any]]] = {
     "eigenvectors": ([1.0, 10.0], 64, {"method": "whitened"}),
     "QR": ([0.0], 1, {"method": "whitened", "side": "dual"}),
 }
-
-
-def _exercise(matrix: Any) -> dict[str, Host]:
-    """Return the outputs of operations that between them launch every kernel for this storage."""
-    space, (rows, size), rng = matrix.space, matrix.shape, np.random.default_rng(0)
-
-    def draw(*shape: int) -> Any:
-        return space.asarray(rng.uniform(0.5, 1.5, shape))
-
-    with space.active():
-        quadratic = Quadratic(draw(rows), draw(size), draw(size, 2) / size, np.ones(2), draw(size))
-        outputs = {
-            "squares": matrix.column_squares(draw(rows)),
-            "rows": matrix.dense_rows(slice(1, 9)),
-            "Gram matrix": space.symmetric(View(matrix, draw(rows)).gram(space.dtype)),
-            "update": space.subtract(draw(rows, 2), [draw(rows, 2), draw(rows, 2)], draw(2, 2)),
-            "wide dots": space.dot(draw(rows, 33), draw(rows, 33)),
-        }
-        if isinstance(matrix, SparseGram):
-            outputs["sparse Gram matrix"] = space.symmetric(matrix.sparse_gram(draw(rows)))
-        for k in (1, 2):
-            stepper = matrix.stepper(quadratic, 2.0, momentum=True)
-            stepper.load(Blocks(rng.permutation(size), np.array([0, 1, 34, size]), np.ones(size)))
-            state = draw(size, k), draw(rows, k)
-            outputs[f"steps on {k}"] = stepper.run(np.arange(3), *state).delta
-            outputs[f"product with {k}"] = matrix.matmul(state[0])
-            outputs[f"transpose with {k}"] = matrix.T.matmul(state[1])
-        # One block, since each backend has its own partition.
-        sweep = matrix.sweeper(quadratic, size, 0)
-        outputs["sweep"] = sweep(*state, np.full(2, 2.0), rng).delta
-        return {name: space.to_host(output) for name, output in outputs.items()}
+#: The sample's shape. Its longest columns take more than one warp.
+_ROWS, _COLUMNS = 300, 70
+#: The largest relative error that is allowed of a kernel, and of a whole solve.
+_KERNEL_TOLERANCE, _SOLVE_TOLERANCE = 1e-10, 1e-4
 
 
 def _sample() -> Host:
-    rng = np.random.default_rng(0)
-    return rng.standard_normal((300, 70)) * (rng.random((300, 70)) < np.linspace(0, 1, 70))
+    """Return a matrix whose columns go from empty to full."""
+    rng, shape = np.random.default_rng(0), (_ROWS, _COLUMNS)
+    is_stored = rng.random(shape) < np.linspace(0, 1, _COLUMNS)
+    return np.where(is_stored, rng.standard_normal(shape), 0.0)
 
 
 def _storages() -> Iterator[tuple[str, Any]]:
+    """Yield the sample in each form that has kernels of its own, with that form's name."""
     from scipy import sparse
 
-    for dtype, by_rows in product(("float32", "float64"), (True, False)):
-        layout = np.ascontiguousarray if by_rows else np.asfortranarray
-        yield f"dense {dtype} by {'rows' if by_rows else 'columns'}", layout(_sample(), dtype)
+    for dtype in ("float32", "float64"):
+        yield f"dense {dtype} by rows", np.ascontiguousarray(_sample(), dtype)
+        yield f"dense {dtype} by columns", np.asfortranarray(_sample(), dtype)
     for dtype, index, name in product(("float32", "float64"), ("int32", "int64"), ("csr", "csc")):
         A = sparse.csr_array(_sample().astype(dtype)).asformat(name)
         A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
         yield f"{name} {dtype} {index}", A
 
 
-def _kernels(A: Any) -> str | None:
-    from rcgls_backends.cuda.storage import upload
+def _exercise(matrix: Any) -> dict[str, Host]:
+    """Return the outputs of operations that between them launch this storage's kernels."""
+    space, (rows, size), rng = matrix.space, matrix.shape, np.random.default_rng(0)
+    alpha = 2.0
 
-    ours, reference = _exercise(upload(A)), _exercise(as_matrix(A))
-    errors = {k: np.abs(ours[k] - v).max() / np.abs(v).max() for k, v in reference.items()}
-    return ", ".join(f"{k} is off by {e:.0e}" for k, e in errors.items() if not e < 1e-10) or None
+    def draw(*shape: int) -> Any:
+        return space.asarray(rng.uniform(0.5, 1.5, shape))
+
+    with space.active():
+        outputs = {}
+        for k in (1, 2):
+            outputs[f"product with {k}"] = matrix.matmul(draw(size, k))
+            outputs[f"transpose with {k}"] = matrix.T.matmul(draw(rows, k))
+        outputs |= {
+            "squares": matrix.column_squares(draw(rows)),
+            "rows": matrix.dense_rows(slice(1, 9)),
+            "columns": matrix.columns(np.array([size - 1, 0, 9])).matmul(draw(3, 1)),
+            "Gram matrix": space.symmetric(View(matrix, draw(rows)).gram(space.dtype)),
+            "update": space.subtract(draw(rows, 2), [draw(rows, 2), draw(rows, 2)], draw(2, 2)),
+            "wide dots": space.dot(draw(rows, 33), draw(rows, 33)),
+        }
+        if isinstance(matrix, SparseGram):
+            outputs["sparse Gram matrix"] = space.symmetric(matrix.sparse_gram(draw(rows)))
+
+        quadratic = Quadratic(draw(rows), draw(size), draw(size, 2) / size, np.ones(2), draw(size))
+        for k in (1, 2):
+            stepper = matrix.stepper(quadratic, alpha, momentum=True)
+            stepper.load(Blocks(rng.permutation(size), np.array([0, 1, 34, size]), np.ones(size)))
+            order = np.array([0, 1, 2, 0, 1])
+            outputs[f"steps on {k}"] = stepper.run(order, draw(size, k), draw(rows, k)).delta
+        # One block, since each backend has its own partition.
+        sweep = matrix.sweeper(quadratic, size, 0)
+        outputs["sweep"] = sweep(draw(size, 2), draw(rows, 2), np.full(2, alpha), rng).delta
+        return {name: space.to_host(output) for name, output in outputs.items()}
 
 
-def _solve(dtype: str, alphas: list[float], targets: int, options: dict[str, Any]) -> str | None:
-    A, b = _sample().astype(dtype), np.random.default_rng(1).standard_normal((300, targets))
+def _check_kernels(A: Any) -> str | None:
+    """Return the operations whose results on the device differ from the CPU's, or None."""
+    on_device, faults = _exercise(as_matrix(health.to_cupy(A))), []
+    for name, expected in _exercise(as_matrix(A)).items():
+        error = np.abs(on_device[name] - expected).max() / np.abs(expected).max()
+        if not error < _KERNEL_TOLERANCE:
+            faults.append(f"{name} is off by {error:.0e}")
+    return ", ".join(faults) or None
+
+
+def _check_solve(
+    dtype: str, alphas: list[float], targets: int, options: dict[str, Any]
+) -> str | None:
+    """Return what is wrong with a whole solve on the device, or None."""
+    A, b = _sample().astype(dtype), np.random.default_rng(1).standard_normal((_ROWS, targets))
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
-        results = ridge_path(A, b, alphas, device="cuda", tol=1e-4, max_epochs=99, rng=0, **options)
+        results = ridge_path(
+            A, b, alphas, device="cuda", tol=_SOLVE_TOLERANCE, max_epochs=99, rng=0, **options
+        )
+    padded_b = np.vstack([b, np.zeros((_COLUMNS, targets))])
     for result in results:
-        stacked = np.vstack([A, result.alpha**0.5 * np.eye(70)]), np.vstack([b, 0 * b[:70]])
-        truth = np.linalg.lstsq(*stacked)[0]
-        if not np.linalg.norm(result.x - truth) <= 1e-4 * np.linalg.norm(truth):
+        stacked_A = np.vstack([A, result.alpha**0.5 * np.eye(_COLUMNS)])
+        truth = np.linalg.lstsq(stacked_A, padded_b)[0]
+        if not np.linalg.norm(result.x - truth) <= _SOLVE_TOLERANCE * np.linalg.norm(truth):
             return "the answer differs from LAPACK's"
     return None
 
 
 def _checks() -> Iterator[tuple[str, Callable[[], str | None]]]:
+    """Yield each check's name, and a function that returns its fault or None."""
     for library in health.CHECKS:
         yield library, partial(health.fault, library)
     for name, A in _storages():
-        yield f"kernels, {name}", partial(_kernels, A)
+        yield f"kernels, {name}", partial(_check_kernels, A)
+    yield "CUDA graphs", health.graph_fault
     for (name, arguments), dtype in product(_SOLVES.items(), ("float32", "float64")):
-        yield f"solve by {name}, {dtype}", partial(_solve, dtype, *arguments)
+        yield f"solve by {name}, {dtype}", partial(_check_solve, dtype, *arguments)
 
 
 def describe_device() -> str:
@@ -129,8 +152,8 @@ def doctor() -> int:
     """Print the report. The exit status is 1 if a GPU is there and fails a check."""
     print(f"rcgls-gpu {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for package in _PACKAGES:
-        for found in list(metadata.distributions(name=package))[:1]:
-            print(f"{package} {found.version}")
+        with suppress(metadata.PackageNotFoundError):
+            print(f"{package} {metadata.version(package)}")
     print(f"CPU threads: {thread_limit()}")
     obstacle = health.obstacle(again=True)
     if obstacle is not None:
@@ -144,6 +167,9 @@ def doctor() -> int:
             fault = check()
         except Exception as error:  # The report must be complete, whatever broke.
             fault = f"{type(error).__name__}: {error}"
-        print(f"  {name:<36}{'ok' if fault is None else f'FAILED: {fault}'}", flush=True)
-        status |= fault is not None
+        if fault is None:
+            print(f"  {name:<36}ok", flush=True)
+        else:
+            print(f"  {name:<36}FAILED: {fault}", flush=True)
+            status = 1
     return status

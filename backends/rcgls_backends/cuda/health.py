@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..interface.steps import Blocks, Quadratic
 from . import blas
 from .space import CudaSpace, current_space
+from .sparse_steps import SparseStepper
+from .storage import upload_lines
 
 _INSTALL = 'install the extra for your driver, pip install ".[cuda12]" or ".[cuda13]"'
-#: The devices that have passed.
+#: The devices that have passed every check.
 _sound: set[int] = set()
 
 _R = np.array([[2.0, 1.0], [0.0, 1.0]])
@@ -39,11 +42,14 @@ def _cublas(space: CudaSpace, dtype: Any) -> Any:
 def _cusolver(space: CudaSpace, dtype: Any) -> Any:
     upper, gram = space.asarray(_R, dtype), space.asarray(_R.T @ _R, dtype)
     values, vectors = space.eigh(gram)
-    factor = space.cholesky(gram, space.zeros(2))
-    factors = None if factor is None else space.xp.triu(factor), space.triangle([upper])
-    found = [(vectors * values) @ vectors.T, *(f.T @ f for f in factors if f is not None)]
-    rhs = space.asarray(len(found) * _R.T @ _R @ _X, dtype)
-    return space.xp.linalg.solve(sum(found), rhs) * (len(found) == 3)
+    cholesky, triangle = space.cholesky(gram, space.zeros(2)), space.triangle([upper])
+    if cholesky is None:
+        raise ArithmeticError("a positive definite matrix had no Cholesky factor")
+    cholesky = space.xp.triu(cholesky)
+    # Each of the three factorisations gives the Gram matrix back.
+    total = space.matmul(vectors * values, vectors.T)
+    total = total + space.matmul(cholesky.T, cholesky) + space.matmul(triangle.T, triangle)
+    return space.xp.linalg.solve(total, space.asarray(3 * _R.T @ _R @ _X, dtype))
 
 
 #: Each returns `_X`.
@@ -65,8 +71,39 @@ def fault(library: str) -> str | None:
     except MemoryError:
         return None  # The solve itself will say how much it needs.
     except Exception as error:  # Each missing library fails with its own class.
-        return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        first_line = str(error).strip().partition("\n")[0]
+        return f"{type(error).__name__}: {first_line}"
     return None
+
+
+def graph_fault() -> str | None:
+    """Return why sparse steps cannot be replayed as a CUDA graph, or None if they can."""
+    from scipy import sparse
+
+    space, size = current_space(), 8
+    _, columns = upload_lines(sparse.csc_array(np.tri(size)), space)
+    quadratic = Quadratic(None, None, space.zeros(size, 0), np.zeros(0), space.zeros(size))
+    stepper = SparseStepper(columns, quadratic, alpha=1.0, momentum=True)
+    stepper.load(Blocks(np.arange(size), np.arange(size + 1), np.ones(size)))
+    stepper.run(np.arange(size), space.zeros(size, 1), space.asarray(np.ones((size, 1))))
+    assert stepper.workspace is not None
+    replay = stepper.workspace.replay
+    if replay.graph is not None:
+        return None
+    return f"{replay.fault}. Sparse solves still work, with more calls from Python."
+
+
+def to_cupy(A: Any) -> Any:
+    """Return a NumPy array or a CSR or CSC matrix as CuPy's, with the same layout and types."""
+    import cupy
+    from cupyx.scipy import sparse
+
+    if isinstance(A, np.ndarray):
+        return cupy.asarray(A)
+    # The constructor would narrow 64-bit indices.
+    matrix = getattr(sparse, f"{A.format}_matrix")(A.shape, dtype=A.dtype)
+    matrix.data, matrix.indices, matrix.indptr = map(cupy.asarray, (A.data, A.indices, A.indptr))
+    return matrix
 
 
 def obstacle(again: bool = False) -> str | None:

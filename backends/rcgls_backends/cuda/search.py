@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ..interface.arrays import Array, Host
@@ -15,6 +16,8 @@ _MOST_DEFLATED, _SLOTS = 8, SWEEP_MEMORY + 1
 _SUMS_FIELDS, _MEMORY_FIELDS = 2 * _MOST_DEFLATED + _SLOTS + 1, 2 * _SLOTS
 #: The kernels take one target at a time. Beyond this many, cuBLAS's products read less.
 _MOST_TARGETS = 4
+#: Each warp ends with sums over its lanes, which should be spread over a few entries.
+_ENTRIES_PER_THREAD = 4
 _NAMES = ("along", "deflate", "excess", "propose", "conjugate", "move")
 
 
@@ -70,7 +73,8 @@ class _Search:
             products=products,
         )
 
-    def _launch(self, name: str, threads: int, *arguments: object) -> None:
+    def _launch(self, name: str, length: int, *arguments: object) -> None:
+        threads = math.ceil(length / _ENTRIES_PER_THREAD)
         operands = self.struct.argument, self.sums, *arguments
         self.kernels[name](threads, *operands, targets=self.k, most=VECTOR_BLOCKS)
 

@@ -36,20 +36,25 @@ def upload(A: Any) -> Operator:
     space = current_space()
     with space.active():
         if isinstance(A, np.ndarray):
-            flip = abs(A.strides[0]) < abs(A.strides[1])
-            array = space.asarray(A.T if flip else A, float_type(A.dtype))
-            return CudaDense(array.T if flip else array, space)
-        from ..cpu.storage import store_sparse
+            if abs(A.strides[0]) < abs(A.strides[1]):  # Keep it stored by columns.
+                return CudaDense(space.asarray(A.T, float_type(A.dtype)).T, space)
+            return CudaDense(space.asarray(A, float_type(A.dtype)), space)
+        axis, lines = upload_lines(A, space)
+        return CudaSparse({axis: lines})
 
-        ((axis, lines),) = store_sparse(A).stores.items()
-        data, indices, indptr = lines.store
-        on_device = (
-            space.asarray(data, data.dtype),
-            space.asarray(indices, _index_type(A.shape, indices)),
-            space.asarray(indptr, np.int64),
-        )
-        stored = DeviceLines(space, *on_device, indptr.astype(np.int64), lines.length)
-        return CudaSparse({axis: stored})
+
+def upload_lines(A: Any, space: CudaSpace) -> tuple[int, DeviceLines]:
+    """Copy a SciPy sparse matrix. Return 0 and its rows, or 1 and its columns."""
+    from ..cpu.storage import store_sparse
+
+    ((axis, lines),) = store_sparse(A).stores.items()
+    data, indices, indptr = lines.store
+    on_device = (
+        space.asarray(data, data.dtype),
+        space.asarray(indices, _index_type(A.shape, indices)),
+        space.asarray(indptr, np.int64),
+    )
+    return axis, DeviceLines(space, *on_device, indptr.astype(np.int64), lines.length)
 
 
 def _store_sparse(A: Any, space: CudaSpace) -> Operator:
