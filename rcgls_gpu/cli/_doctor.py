@@ -17,7 +17,7 @@ from rcgls_backends.cpu.threads import thread_limit
 from rcgls_backends.cuda import health
 from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.arrays import Host
-from rcgls_backends.interface.operator import SparseGram
+from rcgls_backends.interface.operator import Sparse, SparseGram
 from rcgls_backends.interface.steps import Blocks, Quadratic
 from rcgls_backends.interface.view import View
 
@@ -86,10 +86,11 @@ def _exercise(matrix: Any) -> dict[str, Host]:
             outputs["sparse Gram matrix"] = space.symmetric(matrix.sparse_gram(draw(rows)))
 
         quadratic = Quadratic(draw(rows), draw(size), draw(size, 2) / size, np.ones(2), draw(size))
+        # A run that outlasts an epoch makes the sparse steps start their history again.
+        order = np.array([0, 1, 2, 0, 1] if isinstance(matrix, Sparse) else [0, 1, 2])
         for k in (1, 2):
             stepper = matrix.stepper(quadratic, alpha, momentum=True)
             stepper.load(Blocks(rng.permutation(size), np.array([0, 1, 34, size]), np.ones(size)))
-            order = np.array([0, 1, 2, 0, 1])
             outputs[f"steps on {k}"] = stepper.run(order, draw(size, k), draw(rows, k)).delta
         # One block, since each backend has its own partition.
         sweep = matrix.sweeper(quadratic, size, 0)

@@ -18,7 +18,7 @@ _DTYPES = {"i64": np.int64, "double": np.float64}
 
 
 @cache
-def _layout(file: str, name: str) -> tuple[np.dtype[Any], dict[str, type]]:
+def _layout(file: str, name: str) -> tuple[np.dtype[Any], dict[str, Any]]:
     """Read a struct's declaration. Return its layout, and the type that each pointer is to."""
     body = source(file).split(f"struct {name} {{\n")[1].split("\n};")[0]
     fields, pointers = [], {}
