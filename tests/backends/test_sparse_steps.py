@@ -197,19 +197,22 @@ def one_more_epoch(stats, A, b, **options):
 
 
 @pytest.mark.parametrize("method", ["sweep", "rcgls"])
-def test_an_epochs_bytes_hardly_grow_with_its_steps(stats, method):
+def test_an_epochs_bytes_hardly_grow_with_its_steps(stats, unfactored, method):
     A = sparse.random_array((50_000, 2048), density=60_000 / 50_000 / 2048, format="csc", rng=0)
     stored, b = device_sparse(A), np.random.default_rng(0).standard_normal(50_000)
     few, many = (
-        sum(call.bytes for call in one_more_epoch(stats, stored, b, method=method, block_size=q))
-        for q in (2048 // 16, 2048 // 256)
+        one_more_epoch(stats, stored, b, method=method, block_size=2048 // blocks)
+        for blocks in (16, 256)
     )
-    assert many <= 1.5 * few
+    assert sum(call.bytes for call in many) <= 1.25 * sum(call.bytes for call in few)
+    # The same of the steps alone, without the vector work that an epoch needs once.
+    few, many = ([call.bytes for call in calls if call.in_graph] for calls in (few, many))
+    assert 0 < sum(many) <= 1.5 * sum(few)
 
 
 @pytest.mark.parametrize("method", ["sweep", "rcgls"])
 @pytest.mark.parametrize("intercept", [False, True])
-def test_calls_in_an_epoch_of_32_blocks(stats, method, intercept):
+def test_calls_in_an_epoch_of_32_blocks(stats, unfactored, method, intercept):
     A, b = make_text_problem(600, 320, words=40, rng=0)
     options = {"method": method, "block_size": 10, "fit_intercept": intercept}
     calls = one_more_epoch(stats, device_sparse(A), b, **options)
@@ -243,7 +246,7 @@ def test_no_block_of_threads_gets_long_work(stats, cupy, store, method):
 
 
 def test_ridge_sketch_needs_little_beside_a_second_layout(stats, unfactored):
-    A = sparse.random_array((4000, 400), density=0.1, format="csr", dtype="f4", rng=0)
+    A = sparse.random_array((4000, 400), density=0.25, format="csr", dtype="f4", rng=0)
     stored, size = device_sparse(A), A.data.nbytes + A.indices.nbytes
     before = stats.live
     stats.reset()

@@ -20,8 +20,11 @@ from .sparse_steps import SparseStepper
 
 #: Entries of A whose reading takes as long as one atomic update of a Gram matrix.
 _ENTRIES_PER_UPDATE = 2.0
-#: The most entries that `coordinates` yields at once.
-_COORDINATES = 1 << 22
+#: Users of `coordinates` hold about 70 bytes for each entry that it yields at once. So it yields
+#: the entries in this many parts, as long as a part's size stays within these limits.
+_PARTS, _LEAST_PART, _MOST_PART = 16, 1 << 14, 1 << 22
+#: Rows that are shorter than this on average leave most of a warp's lanes idle.
+_SHORT_ROW = 4
 
 
 class CudaSparse(Operator):
@@ -59,8 +62,11 @@ class CudaSparse(Operator):
         return self._lines(1 - self.axis)
 
     def _product(self, v: Array, square: bool) -> Array:
-        # A scatter sends many atomic additions to one address, so rows are used if they are there.
-        if self.axis in self.stores:
+        if len(self.stores) == 1:
+            by_rows = not self.by_columns
+        else:  # A scatter sends as many atomic additions to one address as a row has entries.
+            by_rows = self.entries >= _SHORT_ROW * self.shape[0]
+        if by_rows:
             return self._rows().gather(v, square)
         return self._columns().scatter(v, square)
 
@@ -90,7 +96,8 @@ class CudaSparse(Operator):
 
     def coordinates(self) -> Iterator[tuple[Array, Array, Array]]:
         space, cupy, lines = self.space, self.space.cupy, self._stored
-        for span in spans(self.entries, _COORDINATES):
+        part = min(max(self.entries // _PARTS, _LEAST_PART), _MOST_PART)
+        for span in spans(self.entries, part):
             positions = cupy.arange(span.start, span.stop)
             line = cupy.searchsorted(lines.indptr[1:], positions, side="right")
             index, values = lines.indices[span], space.cast(lines.data[span], space.dtype)
