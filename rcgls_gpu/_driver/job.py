@@ -65,18 +65,24 @@ class Job:
         self, system: System, answers: list[Answer], x0: Array | None, progress: Progress
     ) -> None:
         """Complete the answers for a symmetric matrix, by the direct solver first if it pays."""
-        matrix, side = system.matrix, system.short
-        columns = sum(len(answer.pending) for answer in answers)
-        if (
-            side.is_kernel
-            and matrix.is_stored
-            and choice.allows_direct(self.options, "primal")
+        side = system.short
+        if side.is_kernel and system.matrix.is_stored and self.prefers_factoring(answers):
+            self.run_directly(side.entry_roundoffs, answers, progress)
+        self.iterate(system, answers, x0, progress)
+
+    def prefers_factoring(self, answers: list[Answer]) -> bool:
+        """Tell whether the direct solver should go first, if the matrix is a dense and stored K."""
+        matrix, columns = self.operand.matrix, sum(len(answer.pending) for answer in answers)
+        return (
+            choice.allows_direct(self.options, "primal")
             and choice.gram_fits(matrix)
             and choice.factoring_pays(matrix, True, self.space.dtype, len(answers), columns, True)
-        ):
-            data = Data(matrix, self.targets)
-            self._solve_directly(KernelEquations(data, side.entry_roundoffs), answers, progress)
-        self._iterate(system, answers, x0, progress)
+        )
+
+    def run_directly(self, roundoffs: float, answers: list[Answer], progress: Progress) -> None:
+        """Answer what factoring can, if the matrix is a K whose entries carry those roundoffs."""
+        data = Data(self.operand.matrix, self.targets)
+        self._solve_directly(KernelEquations(data, roundoffs), answers, progress)
 
     def _solve_directly(
         self, equations: Equations, answers: list[Answer], progress: Progress
@@ -92,7 +98,7 @@ class Job:
             answer.epochs += work.epochs / len(answers)
         work.epochs = 0.0
 
-    def _iterate(
+    def iterate(
         self, model: Model, answers: list[Answer], x0: Array | None, progress: Progress
     ) -> None:
         """Answer the pending targets. Rows that the model has added get targets of zero."""

@@ -130,7 +130,7 @@ class Regression(Job):
             for answer in group:
                 answer.alpha *= self.least_factor
             share = 1 / len(groups)
-            self._iterate(design, group, x0, progress.part(position * share, share))
+            self.iterate(design, group, x0, progress.part(position * share, share))
             for answer, alpha in zip(group, alphas, strict=True):
                 answer.alpha = alpha
                 if design.matrix is not self.operand.matrix:

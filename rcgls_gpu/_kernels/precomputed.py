@@ -1,4 +1,4 @@
-"""A kernel matrix that the caller computed, as a symmetric system."""
+"""A kernel matrix that the caller computed, made symmetric."""
 
 from __future__ import annotations
 
@@ -21,18 +21,17 @@ _MOST_ASYMMETRY = 0.01
 _ROWS_AT_ONCE = 256
 
 
-def precomputed_system(matrix: Operator, K: Any, roots: Array | None) -> System:
+def symmetric_part(matrix: Operator, K: Any, roots: Array | None) -> Operator:
     """Return K's symmetric part, with its rows and columns scaled by the roots of the weights.
 
     `matrix` is K on its backend. It is used in place if it is symmetric and there are no weights.
     """
     if roots is None:
-        system = System(matrix)
         with suppress(ValueError):
-            system.check_symmetry()
-            return system
+            System(matrix).check_symmetry()
+            return matrix
     copy = _sparse_copy if is_sparse(K) else _dense_copy
-    return System(copy(K, roots, matrix.space))
+    return copy(K, roots, matrix.space)
 
 
 def _dense_copy(K: Any, roots: Array | None, space: Space) -> Operator:

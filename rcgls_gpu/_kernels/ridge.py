@@ -12,34 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends.array_api.kernel import SymmetricKernel
 from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled
-from rcgls_backends.interface.memory import capacity
-from rcgls_backends.interface.operator import Rows
-from rcgls_backends.interface.space import Space
+from rcgls_backends.interface.operator import Operator, Rows
 
 from .._answers import Answer
 from .._driver.job import Job
 from .._driver.regression import Regression, Terms
 from .._planning import costs
-from .._problems.inputs import check_vectors, check_weights, in_space, numeric_array
+from .._problems.inputs import check_vectors, check_weights, in_space
 from .._problems.operand import Operand
 from .._problems.options import Options
 from .._problems.positive_definite import IndefiniteError, System
 from .._progress import Progress
 from .._result import Plan, Result, Status
 from .kernel import Kernel
-from .points import Points
-from .precomputed import precomputed_system
+from .weighted import WeightedKernel
 
 #: An alpha, and the targets that it applies to.
 Request = tuple[float, Host]
 
-#: By default, K is stored if it takes at most this share of the device's memory.
-_MEMORY_SHARE = 0.25
-#: Any device has room for this many bytes, and asking for its size takes a small fit's time.
-_ALWAYS_STORED = 1 << 24
 #: The share of the progress bar that forming a stored K takes.
 _STORING_SHARE = 0.6
 #: Weights make x's relative error larger than z's, and seldom by more than this factor.
@@ -77,10 +69,41 @@ class KernelRegression:
         self, kernel: Kernel, X: Any, requests: list[Request], cache_size: float | None
     ) -> list[tuple[Result, Array]]:
         """Return each request's result, and its x in float64 and in the solver's own arrays."""
-        system = self._system(kernel, numeric_array("X", X), cache_size)
-        system.semidefinite = bool(kernel.is_semidefinite)
-        if kernel.is_semidefinite is False:
-            return [self._finished(self._least_squares(system, *request)) for request in requests]
+        storing = self.progress.part(0.0, _STORING_SHARE)
+        K = WeightedKernel(kernel, X, self.operand.matrix, self.roots, cache_size, storing)
+        if K.is_dense and not kernel.is_precomputed:
+            self.progress = self.progress.part(_STORING_SHARE, 1 - _STORING_SHARE)
+        results = self._directly(K, requests)
+        left = [i for i in range(len(requests)) if i not in results]
+        if left:
+            others = self._indirectly(K, [requests[i] for i in left])
+            results.update(zip(left, others, strict=True))
+        return [self._finished(results[i]) for i in range(len(requests))]
+
+    def _directly(self, K: WeightedKernel, requests: list[Request]) -> dict[int, Result]:
+        """Return, by position, the results that one factorisation settles. Their x is z."""
+        job = self._job(K.matrix, replace(self.options, tol=self._tol_on_z))
+        answers = [Answer(alpha, targets) for alpha, targets in requests]
+        # An indefinite kernel cannot be iterated on, and its fallback costs more than this.
+        if not (K.is_dense and (K.is_semidefinite is False or job.prefers_factoring(answers))):
+            return {}
+        job.run_directly(K.roundoffs, answers, self.progress)
+        settled = {}
+        for position, answer in enumerate(answers):
+            if len(answer.pending):
+                continue
+            result = replace(job.result(answer), x=answer.whole().x)
+            if K.is_semidefinite is False:  # The proof takes alpha for the least eigenvalue.
+                result = replace(result, status=Status.ESTIMATED)
+            if self._bound_on_x(result) <= self.tol:
+                settled[position] = result
+        return settled
+
+    def _indirectly(self, K: WeightedKernel, requests: list[Request]) -> list[Result]:
+        """Return results for z by iterating, or by least squares if K is not definite."""
+        system = K.system
+        if K.is_semidefinite is False:
+            return [self._least_squares(system, *request) for request in requests]
         least = _TINY_ALPHA * _rounding(system)
         ordinary = [request for request in requests if request[0] > least]
         try:
@@ -88,47 +111,32 @@ class KernelRegression:
         except IndefiniteError:
             results = (self._least_squares(system, *request) for request in ordinary)
         return [
-            self._finished(
-                next(results) if alpha > least else self._at_tiny_alpha(system, alpha, targets)
-            )
+            next(results) if alpha > least else self._at_tiny_alpha(system, alpha, targets)
             for alpha, targets in requests
         ]
 
-    def _system(self, kernel: Kernel, X: Any, cache_size: float | None) -> System:
-        if kernel.is_precomputed:
-            return precomputed_system(self.operand.matrix, X, self.roots)
-        points = Points.of(X, self.space)
-        entries = kernel.entries(points, points)
-        if self.roots is not None:
-            entries = entries.scaled(self.roots)
-        unstored = SymmetricKernel(entries, self.size)
-        nearby = None if points.is_sparse else points.array
-        if not _can_store(self.space, self.size, cache_size):
-            return System(unstored, nearby, entries.roundoffs)
-        K = unstored.stored(self.progress.part(0.0, _STORING_SHARE).show)
-        self.progress = self.progress.part(_STORING_SHARE, 1 - _STORING_SHARE)
-        return System(as_matrix(K), nearby, entries.roundoffs)
-
     def _definite(self, system: System, requests: list[Request], options: Options) -> list[Result]:
-        """Solve for z, and solve again more exactly if x or the fitted values miss `tol`."""
+        """Iterate, and do so again more exactly if x or the fitted values miss `tol`."""
         if not requests:
             return []
         tol = self._tol_on_z
-        results = self._run(system, requests, replace(options, tol=tol))
+        results = self._iterate(system, requests, replace(options, tol=tol))
         for position, (result, request) in enumerate(zip(results, requests, strict=True)):
             if result.converged and (error := self._error(result, request[1])) > self.tol:
                 tighter = replace(options, tol=(result.error_bound or tol) * self.tol / error / 2)
-                (result,) = self._run(system, [request], tighter)
+                (result,) = self._iterate(system, [request], tighter)
                 bound = max(result.error_bound, self._relative_residual(result, request[1]))
                 results[position] = replace(result, error_bound=bound)
         return results
 
-    def _run(self, system: System, requests: list[Request], options: Options) -> list[Result]:
-        """Return results whose x is z, in float64."""
-        job = Job(Operand(system.matrix, note=self.operand.note), self.b, options)
+    def _iterate(self, system: System, requests: list[Request], options: Options) -> list[Result]:
+        job = self._job(system.matrix, options)
         answers = [Answer(alpha, targets) for alpha, targets in requests]
-        job.run(system, answers, None, self.progress)
+        job.iterate(system, answers, None, self.progress)
         return [replace(job.result(answer), x=answer.whole().x) for answer in answers]
+
+    def _job(self, matrix: Operator, options: Options) -> Job:
+        return Job(Operand(matrix, note=self.operand.note), self.b, options)
 
     def _at_tiny_alpha(self, system: System, alpha: float, targets: Host) -> Result:
         """Solve at an alpha that may leave the rounded K singular or indefinite."""
@@ -155,8 +163,8 @@ class KernelRegression:
         while True:
             with suppress(IndefiniteError):
                 (result,) = self._definite(system, [(raised, targets)], self.options)
-                is_final = result.converged or result.status is Status.MAX_EPOCHS
-                if is_final or self._predicts_well(system, result, targets):
+                ran_out = result.status is Status.MAX_EPOCHS and self.options.max_epochs is not None
+                if result.converged or ran_out or self._predicts_well(system, result, targets):
                     return result if raised == alpha else _at_lower_alpha(result, alpha)
             if raised >= _TINY_ALPHA * rounding:  # Rounding is not the cause.
                 return self._least_squares(system, alpha, targets)
@@ -265,13 +273,6 @@ class KernelRegression:
 def _largest_ratio(tops: Host, bottoms: Host) -> float:
     """Return the largest quotient. Those over 0 are left out, since x and r are 0 where b is."""
     return float((tops / np.where(bottoms == 0, np.inf, bottoms)).max())
-
-
-def _can_store(space: Space, size: int, megabytes: float | None) -> bool:
-    needed = 8 * size**2
-    if megabytes is not None:
-        return needed <= megabytes * 2**20
-    return needed <= _ALWAYS_STORED or needed <= _MEMORY_SHARE * capacity(space)
 
 
 def _rounding(system: System) -> float:

@@ -182,8 +182,6 @@ class System(Model):
     """A symmetric matrix with right-hand sides to come."""
 
     short: GivenSide
-    #: Whether K is known to have no negative eigenvalue.
-    semidefinite = False
 
     def __init__(
         self, matrix: Operator, points: Array | None = None, entry_roundoffs: float = 0.0
