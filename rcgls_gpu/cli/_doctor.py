@@ -70,12 +70,11 @@ def _exercise(matrix: Any) -> dict[str, Host]:
         return space.asarray(rng.uniform(0.5, 1.5, shape))
 
     with space.active():
-        outputs = {}
+        outputs = {"squares": matrix.column_squares(draw(rows))}
         for k in (1, 2):
             outputs[f"product with {k}"] = matrix.matmul(draw(size, k))
             outputs[f"transpose with {k}"] = matrix.T.matmul(draw(rows, k))
         outputs |= {
-            "squares": matrix.column_squares(draw(rows)),
             "rows": matrix.dense_rows(slice(1, 9)),
             "columns": matrix.columns(np.array([size - 1, 0, 9])).matmul(draw(3, 1)),
             "Gram matrix": space.symmetric(View(matrix, draw(rows)).gram(space.dtype)),

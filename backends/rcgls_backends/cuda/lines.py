@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -86,17 +87,23 @@ class DeviceLines:
         outside, unsorted = self.space.to_host(faults)
         return bool(outside), bool(unsorted)
 
+    def _product(self, name: str, x: Array, square: bool, length: int) -> Array:
+        table, k = self._table, x.shape[1]
+        out = self.space.zeros(length, k)
+        # 2**shift lanes take an entry's targets: see Team in `sparse.cu`.
+        shift = math.ceil(math.log2(min(max(k, 1), WARP)))
+        kernel = Kernel(name, self.data.dtype, self.indices.dtype, square)
+        operands = table, len(table), self.space.packed(x), k, shift, out
+        kernel(WARP * len(table), self.data, self.indices, *operands)
+        return out
+
     def gather(self, x: Array, square: bool) -> Array:
         """Return each line's product with x. With `square`, the entries are squared first."""
-        x, out = self.space.packed(x), self.space.zeros(self.count, x.shape[1])
-        self._launch("sparse_gather", self._table, int(square), x, x.shape[1], out)
-        return out
+        return self._product("sparse_gather", x, square, self.count)
 
     def scatter(self, x: Array, square: bool) -> Array:
         """Return the sum of the lines, weighted by x. `square` is as for `gather`."""
-        x, out = self.space.packed(x), self.space.zeros(self.length, x.shape[1])
-        self._launch("sparse_scatter", self._table, int(square), x, x.shape[1], out)
-        return out
+        return self._product("sparse_scatter", x, square, self.length)
 
     def outer_products(self, weights: Array | None) -> Array:
         """Return the upper triangle of the weighted sum of the lines' outer products."""

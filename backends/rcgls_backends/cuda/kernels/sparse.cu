@@ -23,34 +23,60 @@ __global__ void list_pieces(const i64* indptr, const i64* lines, i64 slots, cons
     }
 }
 
-// out[slot] += Σ value · x[index], for k targets. With `square`, each value is squared first.
-// A piece that is read again for the next target comes from the cache.
-template <typename T, typename I>
+// In a product with k targets, 2^shift neighbouring lanes take neighbouring targets of one entry,
+// so that they share their accesses to the vector. The warp takes 32 / 2^shift entries at a time.
+struct Team {
+    int width, target, entry, entries;
+
+    __device__ Team(i64 shift)
+        : width(1 << shift), target(lane() & (width - 1)), entry(lane() >> shift),
+          entries(32 >> shift) {}
+};
+
+#define EACH_ENTRY_OF_TEAM(p, piece, team) \
+    _Pragma("unroll 4") for (i64 p = piece.begin + team.entry; p < piece.end; p += team.entries)
+
+template <bool SQUARE, typename T>
+__device__ inline double entry_value(T stored) {
+    const double value = widen(stored);
+    return SQUARE ? value * value : value;
+}
+
+// out[slot] += Σ value · x[index]. With SQUARE, each value is squared first.
+template <typename T, typename I, bool SQUARE>
 __global__ void sparse_gather(const T* data, const I* indices, const i64* table, i64 count,
-                              i64 square, const double* x, i64 k, double* out) {
+                              const double* x, i64 k, i64 shift, double* out) {
+    const Team team(shift);
     EACH_PIECE(n, count) {
         const Piece piece = listed_piece(table, n);
-        for (i64 t = 0; t < k; t++) {
+        for (i64 first = 0; first < k; first += team.width) {
+            const i64 t = first + team.target;
             double total = 0.0;
-            EACH_ENTRY(p, piece) {
-                const double value = widen(data[p]);
-                total += (square ? value * value : value) * x[indices[p] * k + t];
+            if (t < k) {
+                EACH_ENTRY_OF_TEAM(p, piece, team) {
+                    total += entry_value<SQUARE>(data[p]) * x[indices[p] * k + t];
+                }
             }
-            warp_add(&out[piece.slot * k + t], total);
+            for (int offset = 16; offset >= team.width; offset /= 2) {
+                total += __shfl_down_sync(0xffffffffu, total, offset);
+            }
+            if (team.entry == 0 && t < k) atomicAdd(&out[piece.slot * k + t], total);
         }
     }
 }
 
 // out[index] += value · x[slot], which is the product with the transpose.
-template <typename T, typename I>
+template <typename T, typename I, bool SQUARE>
 __global__ void sparse_scatter(const T* data, const I* indices, const i64* table, i64 count,
-                               i64 square, const double* x, i64 k, double* out) {
+                               const double* x, i64 k, i64 shift, double* out) {
+    const Team team(shift);
     EACH_PIECE(n, count) {
         const Piece piece = listed_piece(table, n);
-        EACH_ENTRY(p, piece) {
-            const double stored = widen(data[p]), value = square ? stored * stored : stored;
-            double* row = out + indices[p] * k;
-            for (i64 t = 0; t < k; t++) atomicAdd(&row[t], value * x[piece.slot * k + t]);
+        for (i64 t = team.target; t < k; t += team.width) {
+            const double amount = x[piece.slot * k + t];
+            EACH_ENTRY_OF_TEAM(p, piece, team) {
+                atomicAdd(&out[indices[p] * k + t], entry_value<SQUARE>(data[p]) * amount);
+            }
         }
     }
 }
