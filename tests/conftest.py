@@ -9,16 +9,18 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rcgls_backends.cpu import space, storage, threads
+from rcgls_backends.cpu import kernels as cpu_kernels
+from rcgls_backends.cpu import threads
 from rcgls_backends.cuda import health, runtime
 from rcgls_gpu._problems import options
 
 from . import hostcupy
 from .hostcupy.arguments import checked
 
+#: A name that ends in "kernels" has three threads, and one that ends in "plain" no compiled code.
 BACKENDS = [
     *("numpy", "numpy-kernels", "fortran-kernels", "csr", "csr-kernels", "csc-kernels"),
-    *("strict", "torch", "cupy-dense", "cupy-sparse"),
+    *("numpy-plain", "csr-plain", "strict", "torch", "cupy-dense", "cupy-sparse"),
 ]
 
 
@@ -80,12 +82,15 @@ class Backend:
 
 @pytest.fixture
 def kernels(monkeypatch):
-    """Send even tiny problems through the Numba kernels, on three threads."""
-    monkeypatch.setattr(storage, "COMPILE_DENSE", 0)
-    monkeypatch.setattr(storage, "COMPILE_SPARSE", 0)
-    monkeypatch.setattr(space, "_LONG_VECTOR", 1)
+    """Share even tiny problems among three threads."""
     monkeypatch.setattr(threads, "GRAIN", 100)
     monkeypatch.setattr(threads, "thread_limit", lambda: 3)
+
+
+@pytest.fixture
+def no_kernels(monkeypatch):
+    """Behave as an install that had no compiler."""
+    monkeypatch.setattr(cpu_kernels, "native", None)
 
 
 @pytest.fixture
@@ -120,6 +125,8 @@ def xp(request):
     name = request.param
     if name.endswith("kernels"):
         request.getfixturevalue("kernels")
+    if name.endswith("plain"):
+        request.getfixturevalue("no_kernels")
     if name == "strict":
         import array_api_strict as strict
 

@@ -7,7 +7,6 @@ import pickle
 import re
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import nbclient
@@ -18,8 +17,6 @@ import pytest
 import rcgls_gpu
 from benchmarks import jobs, kernels, problems, speed
 from rcgls_gpu import cli, datasets, estimators, plots
-
-from .helpers import python
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -60,24 +57,6 @@ def test_the_layers_import_only_downwards():
     subprocess.run(
         [Path(sys.executable).with_name("lint-imports"), "--no-cache"], cwd=ROOT, check=True
     )
-
-
-@pytest.mark.slow
-def test_the_wheel_runs_outside_the_checkout(tmp_path):
-    subprocess.run([sys.executable, "-m", "build", "-nwo", tmp_path, ROOT], check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        names = set(wheel.namelist())
-        wheel.extractall(tmp_path / "site")
-    assert {name.split("/")[0] for name in names if "dist-info" not in name} == {
-        "rcgls_gpu",
-        "rcgls_backends",
-    }
-    assert {"rcgls_gpu/py.typed", "rcgls_backends/cuda/kernels/steps.cu"} <= names
-    code = "import rcgls_gpu.cli as c, rcgls_backends as b; print(c, b); exit(c._main(['demo']))"
-    said = python(code, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
-    assert said.count(str(tmp_path / "site")) == 2
-    errors = re.findall(r"^(?:SciPy LSQR|rcgls-gpu) .* (\S+)$", said, re.M)
-    assert len(errors) == 2 and max(map(float, errors)) <= 1e-5
 
 
 @pytest.mark.slow

@@ -1,10 +1,11 @@
-// The upper triangle of M' diag(weights) M, for a sparse M whose rows have sorted indices.
+// The upper triangle of M' diag(weights) M, for a sparse M.
 
 #include "python.h"
 
 namespace {
 
 // Add the outer products of a range of rows. This suits a result that fits in the cache.
+// Where a row's indices are not sorted, some of its products fall in the lower triangle instead.
 template <typename T, typename I>
 KERNEL void gram_by_rows(Sparse<T, I> rows, i64 first, i64 last, Input weights, Output out) {
     for (i64 i = first; i < last; i++) {
@@ -19,9 +20,10 @@ KERNEL void gram_by_rows(Sparse<T, I> rows, i64 first, i64 last, Input weights, 
 
 // Form every `step`th row of the result from `first` on, by Gustavson's method: row j combines the
 // rows of M that column j touches. It stays in the cache, and no other thread writes to it.
-template <typename T, typename I>
-KERNEL void gram_by_columns(Sparse<T, I> rows, Sparse<T, I> columns, i64 first, i64 step,
-                            Input weights, Output out) {
+// The rows' indices must be sorted.
+template <typename Rows, typename Columns>
+KERNEL void gram_by_columns(Rows rows, Columns columns, i64 first, i64 step, Input weights,
+                            Output out) {
     for (i64 j = first; j < out.size; j += step) {
         double* sums = &out(j, 0);
         for (i64 p = columns.start(j), stop = columns.stop(j); p < stop; p++) {
@@ -49,11 +51,7 @@ void define_gram(nb::module_& m) {
                                     Input weights, Output out) {
         with_sparse(by_rows, [&](auto rows) {
             with_sparse(by_columns, [&](auto columns) {
-                if constexpr (std::is_same_v<decltype(rows), decltype(columns)>) {
-                    gram_by_columns(rows, columns, first, step, weights, out);
-                } else {
-                    throw std::invalid_argument("the rows and the columns differ in type");
-                }
+                gram_by_columns(rows, columns, first, step, weights, out);
             });
         });
     });

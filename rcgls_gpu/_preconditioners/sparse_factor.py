@@ -156,7 +156,7 @@ def _factor_core(found: Structure, shift: Host) -> Solve:
         return _banded(rows, columns, entries.data, shift, ordering.bandwidth)
     whole = sparse.csc_array((entries.data + (rows == columns) * shift[rows], (rows, columns)))
     if ordering.independent:
-        return _by_schur_complement(whole, ordering.independent, CpuSpace(compiled=True))
+        return _by_schur_complement(whole, ordering.independent, CpuSpace())
     factors = splu(whole, "NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     return lambda v: np.asarray(factors.solve(v))
 

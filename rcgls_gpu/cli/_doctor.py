@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from rcgls_backends.cpu import kernels as cpu_kernels
 from rcgls_backends.cpu.threads import thread_limit
 from rcgls_backends.cuda import health
 from rcgls_backends.dispatch import as_matrix
@@ -24,7 +25,7 @@ from rcgls_backends.interface.view import View
 from .. import ConvergenceWarning, __version__, ridge_path
 
 _PACKAGES = (
-    *("numpy", "scipy", "numba", "array-api-compat", "scikit-learn", "dask", "torch"),
+    *("numpy", "scipy", "array-api-compat", "scikit-learn", "dask", "torch"),
     *("cupy", "cupy-cuda12x", "cupy-cuda13x"),
 )
 #: Whole solves: their alphas, targets and options. Between them they call every library routine.
@@ -154,6 +155,7 @@ def doctor() -> int:
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             print(f"{package} {metadata.version(package)}")
+    print(f"CPU kernels: {cpu_kernels.describe()}")
     print(f"CPU threads: {thread_limit()}")
     obstacle = health.obstacle(again=True)
     if obstacle is not None:

@@ -3,6 +3,7 @@
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -63,6 +64,18 @@ def test_threadpoolctl_limit():
         assert thread_limit() == 1
 
 
+def test_a_limit_that_a_program_gave_to_numba(monkeypatch):
+    def not_started():
+        raise ValueError("Threading layer is not initialized.")
+
+    unlimited = thread_limit()
+    numba = SimpleNamespace(threading_layer=not_started, get_num_threads=lambda: 1)
+    monkeypatch.setitem(sys.modules, "numba", numba)
+    assert thread_limit() == unlimited
+    numba.threading_layer = lambda: "workqueue"
+    assert thread_limit() == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["sweep", "rcgls"])
 def test_ctrl_c_ends_an_endless_solve(method):
@@ -85,7 +98,7 @@ def test_a_tiny_problem_loads_nothing_heavy():
     code = """
 import sys, numpy as np, rcgls_gpu
 assert rcgls_gpu.ridge(np.vander(np.linspace(0, 1, 100), 10), np.ones(100)).converged
-print({"numba", "scipy", "cupy", "sklearn", "dask", "tqdm", "matplotlib"} & set(sys.modules))
+print({"scipy", "cupy", "sklearn", "dask", "tqdm", "matplotlib"} & set(sys.modules))
 """
     assert python(code) == "set()"
 
@@ -123,22 +136,19 @@ print(seen, threading.active_count())
     assert python(code) == "{1} 1"
 
 
-@pytest.mark.slow
-def test_a_cache_that_is_damaged_or_cannot_be_written(tmp_path):
-    code = """
-import sys, resource, signal, numpy as np
-if sys.argv[1:]:
-    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))
-from rcgls_gpu import ridge
-print(ridge(np.ones((300_000, 2)), np.ones(300_000), method="cgls", rng=0).converged)
-"""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
-    assert python(code, "a full disk", env=environment) == python(code, env=environment) == "True"
-    indexes = list(tmp_path.rglob("*.nbi"))
-    for index in indexes:
-        index.write_bytes(b"")
-    assert indexes and python(code, env=environment) == "True"
+@pytest.mark.parametrize("dense", [False, True])
+def test_threaded_answers_repeat_exactly(kernels, unfactored, dense):
+    A, b = make_text_problem(600, 500, rng=0)
+    A = A.toarray(order="F") if dense else A
+    answers = {ridge(A, b, fit_intercept=True, rng=0).x.tobytes() for _ in range(3)}
+    assert len(answers) == 1
+
+
+def test_a_mapped_file_whose_numbers_are_not_aligned(tmp_path):
+    A, b = problem(200, 30)
+    (tmp_path / "A").write_bytes(b"abc" + A.tobytes())
+    mapped = np.memmap(tmp_path / "A", A.dtype, "r", offset=3, shape=A.shape)
+    assert_solves(ridge(mapped, b, method="cgls", tol=1e-6), lapack(A, b, 1.0)[0])
 
 
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "u1"])

@@ -20,10 +20,10 @@ from ..helpers import assert_solves, error, lapack, load, problem
 
 def test_every_order_is_equally_likely():
     rng, counts = np.random.default_rng(0), Counter()
-    for seed in rng.integers(2**62, size=6000):
-        deck = np.arange(4)
-        schedule.shuffle(deck, int(seed), 4)
-        counts[tuple(deck)] += 1
+    for _ in range(6000):
+        order = np.arange(4)
+        schedule.shuffle(order, rng, 4)
+        counts[tuple(order)] += 1
     assert len(counts) == 24 and stats.chisquare(list(counts.values())).pvalue > 1e-3
 
 
@@ -66,7 +66,7 @@ def test_revisits_save_epochs_on_near_copies(monkeypatch):
     twins.data *= 1 + np.geomspace(0.1, 0.4, twins.nnz) * rng.standard_normal(twins.nnz)
     A, b = sparse.hstack([A, twins]), rng.standard_normal(6000)
     quick = ridge(A, b, 0.01, method="sweep", rng=0)
-    monkeypatch.setattr(schedule, "_HOT", np.inf)
+    monkeypatch.setattr(schedule, "_SLOW", np.inf)
     assert_solves(quick, lapack(A.toarray(), b, 0.01)[0])
     assert quick.epochs < 0.8 * ridge(A, b, 0.01, method="sweep", rng=0).epochs
 

@@ -1,4 +1,5 @@
 """The backend for NumPy arrays and SciPy sparse matrices.
 
-Numba is imported only once a matrix is large enough to repay the wait.
+Its inner loops are the C++ kernels in ``backends/cpu_kernels``, which `kernels` loads. An install
+that had no compiler lacks them, and does the same work through NumPy and SciPy.
 """

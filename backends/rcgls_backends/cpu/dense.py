@@ -5,25 +5,32 @@ from __future__ import annotations
 import mmap
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..array_api.block import ColumnBlock
 from ..array_api.matrix import DenseMatrix, is_run
-from ..interface.arrays import Array, Host, scaled
+from ..interface.arrays import Array, Host
 from ..interface.operator import Operator, Rates
 from ..interface.steps import Quadratic, Stepper, Sweeper
 from ..interface.summation import split_matmul
-from . import threads
-from .lines import Lines, frozen
+from . import kernels, threads
+from .lines import Lines, normal_in_two_passes, read_only
 from .space import CpuSpace
 from .steppers import CompiledStepper, LazyStepper, block_sweeper
+from .sweeps import CoordinateSweeper
 
 #: From this many targets on, BLAS's matrix products beat the fused kernels.
 _MANY_TARGETS = 13
+#: A sweep reads a mapped file in contiguous pieces of this size.
 _RUN_BYTES = 1 << 23
-_Dense = TypeVar("_Dense", bound=DenseMatrix)
+#: `Rates.flops_per_entry` in memory, and for a file, whose pass may have to wait for the disk.
+_FLOPS, _MAPPED_FLOPS = 24.0, 400.0
+#: The flops that take as long as an iteration's calls.
+_OVERHEAD_FLOPS = 2e7
+#: The default blocks of columns that are not contiguous.
+_LARGEST_BLOCK, _FEWEST_BLOCKS = 256, 32
 
 
 def is_mapped(array: Any) -> bool:
@@ -33,25 +40,27 @@ def is_mapped(array: Any) -> bool:
     return array is not None
 
 
-def describe(matrix: _Dense, sweeps: bool) -> _Dense:
-    """Give a matrix in host memory its name and rates."""
-    mapped = is_mapped(matrix.array)
-    matrix.name = "cpu (memory map)" if mapped else "cpu (dense)"
-    block_size = 1 if sweeps else max(1, min(256, matrix.shape[1] // 32))
-    # A pass over a file may have to wait for the disk.
-    flops = 400.0 if mapped else 24.0
-    matrix.rates = Rates(flops, block_size, sweeps, overhead=2e7 / flops, coordinates=sweeps)
-    return matrix
+class PlainDense(DenseMatrix):
+    """An array that NumPy alone multiplies, because there is no kernel to read it."""
+
+    def __init__(self, array: Any, space: CpuSpace, by_columns: bool = False) -> None:
+        super().__init__(read_only(array), space, by_columns)
+        self.is_mapped = is_mapped(array)
+        self.name = kernels.backend_name("memory map" if self.is_mapped else "dense")
+        flops = _MAPPED_FLOPS if self.is_mapped else _FLOPS
+        block_size = max(1, min(_LARGEST_BLOCK, self.shape[1] // _FEWEST_BLOCKS))
+        self.rates = Rates(flops, block_size, sweeps=False, overhead=_OVERHEAD_FLOPS / flops)
 
 
-class NumpyMatrix(DenseMatrix):
-    """An array that Numba can read. Only block steps need it to."""
+class CompiledDense(PlainDense):
+    """An array that the kernels read, along whichever axis is contiguous."""
 
     space: CpuSpace
 
     def __init__(self, array: Any, space: CpuSpace, by_columns: bool = False) -> None:
-        super().__init__(frozen(array), space, by_columns)
-        describe(self, sweeps=by_columns)
+        super().__init__(array, space, by_columns)
+        if by_columns:
+            self.rates = self.rates._replace(block_size=1, sweeps=True, coordinates=True)
 
     @cached_property
     def lines(self) -> Lines:
@@ -64,11 +73,10 @@ class NumpyMatrix(DenseMatrix):
     def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:
         from scipy.sparse import csc_array
 
-        from .compressed import compressed_lines
+        from .compressed import from_scipy
 
         copy = csc_array(np.asarray(self.array, np.float64))
-        lines = compressed_lines(copy.data, copy.indices, copy.indptr, self.shape[0], self.space)
-        return LazyStepper(self, quadratic, alpha, lines)
+        return LazyStepper(self, quadratic, alpha, from_scipy(copy, self.shape[0], self.space))
 
     def sharers(self) -> int:
         return self.lines.sharers
@@ -76,16 +84,10 @@ class NumpyMatrix(DenseMatrix):
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         if block_size > 1 or not self.by_columns:
             return block_sweeper(self, self.lines, quadratic, block_size, seed)
-        from .sweeps import CoordinateSweeper
-
-        run_length = max(1, _RUN_BYTES // (self.shape[0] * self.array.dtype.itemsize))
-        return CoordinateSweeper(
-            self.lines, quadratic, run_length if is_mapped(self.array) else None
-        )
-
-
-class CompiledMatrix(NumpyMatrix):
-    """An array large enough for compiled products, along whichever axis is contiguous."""
+        run_length = None
+        if self.is_mapped:
+            run_length = max(1, _RUN_BYTES // (self.shape[0] * self.array.dtype.itemsize))
+        return CoordinateSweeper(self.lines, quadratic, run_length)
 
     def matmul(self, v: Array) -> Array:
         if v.shape[1] >= _MANY_TARGETS:
@@ -102,9 +104,7 @@ class CompiledMatrix(NumpyMatrix):
     ) -> tuple[Array, Array]:
         if z.shape[1] < _MANY_TARGETS and not self.by_columns:
             return self.lines.normal(z, t, scale, sums)
-        image = scaled(scale, self.matmul(z))
-        r = -image if t is None else t - image
-        return sums(r), self.T.matmul(scaled(scale, r))
+        return normal_in_two_passes(self, z, t, scale, sums)
 
     def column_squares(self, weights: Array | None) -> Array:
         return self.lines.squares(weights, along=self.by_columns)
@@ -117,26 +117,22 @@ class CompiledMatrix(NumpyMatrix):
     def adjusted_rows(
         self, span: slice, down: tuple[Host, Host], across: tuple[Host, Host], dtype: Any
     ) -> Array:
-        from .kernels.dense import adjust
-
         out = np.empty((len(down[0]), self.shape[1]), dtype, order="F" if self.by_columns else "C")
         if self.by_columns:
-            adjust(self.lines.store, 0, span.start, across, down, out.T)
+            kernels.native.centred_block(self.lines.store, 0, span.start, *across, *down, out.T)
         else:
-            adjust(self.lines.store, span.start, 0, down, across, out)
+            kernels.native.centred_block(self.lines.store, span.start, 0, *down, *across, out)
         return out
 
     def count_sketch(self, buckets: Host, weights: Host, size: int) -> Operator:
-        from .kernels.dense import fold_lines, fold_within
-
-        lines, width = self.lines, self.shape[1]
-        fold, shape = (
-            (fold_within, (width, size)) if self.by_columns else (fold_lines, (size, width))
-        )
-        out, where = np.zeros(shape, np.float32), buckets.astype(np.uint32)
+        lines, buckets = self.lines, np.ascontiguousarray(buckets, np.int64)
+        if self.by_columns:
+            add, out = kernels.native.sketch_entries, np.zeros((self.shape[1], size), np.float32)
+        else:
+            add, out = kernels.native.sketch_lines, np.zeros((size, self.shape[1]), np.float32)
         spans = threads.even_spans(len(out), lines.workers)
-        threads.run(lambda span: fold(lines.store, *span, where, weights, out), spans, len(spans))
-        return CompiledMatrix(out.T if self.by_columns else out, self.space, self.by_columns)
+        threads.run(lambda span: add(lines.store, *span, buckets, weights, out), spans, len(spans))
+        return CompiledDense(out.T if self.by_columns else out, self.space, self.by_columns)
 
 
 class _ChosenColumns(ColumnBlock):
@@ -144,7 +140,7 @@ class _ChosenColumns(ColumnBlock):
 
     by_columns = True
 
-    def __init__(self, whole: CompiledMatrix, indices: Host) -> None:
+    def __init__(self, whole: CompiledDense, indices: Host) -> None:
         self._whole, self._indices = whole, indices
         self.name, self.space, self.dtype = whole.name, whole.space, whole.dtype
         self.shape, self.rates = (whole.shape[0], len(indices)), whole.rates

@@ -5,67 +5,63 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from itertools import groupby
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..array_api.matrix import is_run
-from ..interface.arrays import Array, Host
+from ..interface.arrays import Array, Host, spans
 from ..interface.space import Pair
-from . import threads
+from . import kernels, threads
 from .lapack import LapackSpace
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 
-_LONG_VECTOR = 32_768
-_PIECE = 256
 #: From this many columns on, a basis or a block of targets is worth BLAS's threads.
 _MANY = 64
-#: So many exponentials repay loading a compiled kernel.
-_EXPONENTIALS = 1_000_000
+#: The entries of a temporary product that stays in the cache until it is subtracted.
+_BLOCK_ENTRIES = 1 << 17
 
 
 class CpuSpace(LapackSpace):
-    """Host memory. With `compiled`, long vectors go through Numba kernels.
+    """Host memory.
 
     Between kernels this class keeps clear of threaded BLAS calls, whose idle threads
     spin for milliseconds on the cores that the next kernel needs.
     """
 
-    def __init__(self, compiled: bool = False) -> None:
+    def __init__(self) -> None:
         super().__init__(np, "cpu")
-        self.compiled = compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CpuSpace, (self.compiled,)
+        return CpuSpace, ()
 
     @cached_property
-    def _limit(self) -> int:
+    def threads(self) -> int:
         return threads.thread_limit()
 
-    @property
-    def threads(self) -> int:
-        return self._limit if self.compiled else 1
-
-    def workers(self, entries: int) -> int:
-        """Return how many threads that much work can keep busy."""
-        return max(1, min(self.threads, entries // threads.GRAIN))
+    def workers(self, work: int) -> int:
+        """Return how many threads can be kept busy by that many sparse entries' worth of work."""
+        wanted = work // threads.GRAIN
+        return 1 if wanted <= 1 else min(self.threads, wanted)
 
     def serial_blas(self) -> AbstractContextManager[object]:
-        return threads.limit_blas(1) if self.threads > 1 else nullcontext()
+        return threads.limit_blas(1)
 
     def map(self, task: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
-        if len(items) < self._limit:
+        if len(items) <= 1 or len(items) < self.threads:
             return super().map(task, items)
 
-        def quietly(item: _Item) -> _Value:
+        def without_warnings(item: _Item) -> _Value:
             with np.errstate(all="ignore"):
                 return task(item)
 
-        with threads.limit_blas(1):
-            return threads.run(quietly, items, self._limit)
+        with self.serial_blas():
+            return threads.run(without_warnings, items, self.threads)
+
+    def zeros(self, *shape: int) -> Array:
+        return np.zeros(shape)
 
     def cast(self, x: Array, dtype: Any) -> Array:
         return np.asarray(x, dtype)
@@ -96,85 +92,69 @@ class CpuSpace(LapackSpace):
         return out
 
     def exponential(self, entries: int) -> Callable[[Array], Array]:
-        if entries < _EXPONENTIALS:
-            return super().exponential(entries)
-        from .kernels.exponential import exponentiate
-
-        def exp(x: Array) -> Array:
-            values = np.ascontiguousarray(x)
-            if values.dtype != self.dtype:
-                return np.asarray(np.exp(values, out=values))
-            exponentiate(values.ravel())
-            return values
-
-        return exp
+        return _exponentiate
 
     def dot(self, x: Array, y: Array) -> Array:
-        if 1 < y.shape[1] < _MANY and self._fuses([x], y):  # NumPy is slow on short rows.
-            return self.dots([(x, y)])[0, :]
-        return np.asarray(np.einsum("ij,ij->j", np.asarray(x), np.asarray(y)))
+        return self.dots([(x, y)])[0]
 
     def dots(self, pairs: Sequence[Pair]) -> Array:
-        rows: list[Any] = []
-        for _, group in groupby(pairs, lambda pair: id(pair[1])):
-            xs, (y, *_) = zip(*group, strict=True)
-            if self._fuses(xs, y):
-                from .kernels.vectors import dots, wide_dots
-
-                total, *rest = self._fused(dots if y.shape[1] == 1 else wide_dots, xs, y, 0.0)
-                rows.extend(sum(rest, total).sum(axis=1))
-            else:
-                rows.extend(self.dot(x, y) for x in xs)
-        return np.array(rows)
+        native, y = kernels.native, pairs[0][1]
+        shares = self._shares(y, len(pairs))
+        tables = np.zeros((shares, len(pairs), y.shape[1]))
+        if native is not None:
+            done = threads.each_share(lambda i: native.dots(pairs, tables[i], i, shares), shares)
+            if all(done):
+                return np.asarray(tables[0] if shares == 1 else tables.sum(axis=0))
+        return np.array([np.einsum("ij,ij->j", np.asarray(x), np.asarray(y)) for x, y in pairs])
 
     def transposed_product(self, basis: Array, y: Array) -> Array:
-        if basis.shape[1] == y.shape[1] == 1:
+        if basis.shape[1] == 1 and basis.dtype == self.dtype:
             return self.dots([(basis, y)])
-        if basis.shape[1] == 1:
-            return np.asarray(np.einsum("ih,ij->hj", np.asarray(basis), np.asarray(y)))
-        with self.serial_blas() if basis.shape[1] * y.shape[1] < _MANY**2 else nullcontext():
+        with self._blas_for(basis, y):
             return basis.T @ y
 
-    def subtract_product(self, y: Array, basis: Array, amounts: Array) -> Array:
-        if basis.shape[1] == y.shape[1] == 1:
-            return self.subtract(y, [basis], amounts)
-        if basis.shape[1] == 1:
-            return y - basis * amounts
-        with self.serial_blas() if basis.shape[1] * y.shape[1] < _MANY**2 else nullcontext():
-            return y - basis @ amounts
-
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
-        if not self._fuses(xs, y):
-            return super().subtract(y, xs, amounts)
-        from .kernels.vectors import subtract, wide_subtract
-
-        self._fused(subtract if y.shape[1] == 1 else wide_subtract, xs, y, amounts[:, None, :])
+        native, factors = kernels.native, np.ascontiguousarray(amounts)
+        if native is not None:
+            shares = self._shares(y, len(xs))
+            if all(
+                threads.each_share(lambda i: native.subtract(y, xs, factors, i, shares), shares)
+            ):
+                return y
+        for i, x in enumerate(xs):
+            y = _subtract_in_blocks(y, x, factors[i : i + 1], np.multiply)
         return y
 
-    def _fuses(self, xs: Sequence[Any], y: Any) -> bool:
-        return (
-            self.compiled
-            and y.size >= _LONG_VECTOR
-            and len(xs) > 0
-            and all(
-                x.flags.carray and x.shape == y.shape and x.dtype == self.dtype for x in (*xs, y)
-            )
-        )
+    def subtract_product(self, y: Array, basis: Array, amounts: Array) -> Array:
+        if basis.shape[1] == 1:
+            return self.subtract(y, [basis], amounts)
+        with self._blas_for(basis, y):
+            return _subtract_in_blocks(y, basis, amounts, np.matmul)
 
-    def _fused(self, kernel: Any, xs: Sequence[Any], y: Any, fill: Any) -> list[Host]:
-        """Run a vector kernel on shares of y, and return each share's table.
+    def _shares(self, y: Array, vectors: int) -> int:
+        """Return the threads for a pass over y and that many other vectors like it."""
+        return self.workers(y.shape[0] * y.shape[1] * (vectors + 1) // threads.DENSE_PER_SPARSE)
 
-        A table has shape ``(len(xs), repeats, k)``, and starts as `fill`.
-        """
-        padded, k = [*xs, *[xs[-1]] * (-len(xs) % 4)], y.shape[1]
+    def _blas_for(self, basis: Array, y: Array) -> AbstractContextManager[object]:
+        is_large = basis.shape[1] * y.shape[1] >= _MANY**2
+        return nullcontext() if is_large else self.serial_blas()
 
-        def task(span: tuple[int, int]) -> Host:
-            table = np.zeros((len(padded), 1 if k == 1 else -(-_PIECE // k), k))
-            table[: len(xs)] = fill
-            own, *flat = (x[span[0] : span[1]].ravel() for x in (y, *padded))
-            for h in range(0, len(flat), 4):
-                kernel(tuple(flat[h : h + 4]), own, table[h : h + 4].reshape(4, -1))
-            return table[: len(xs)]
 
-        workers = self.workers(y.size * (len(xs) + 1) // 4)
-        return threads.run(task, threads.even_spans(len(y), workers), workers)
+def _subtract_in_blocks(y: Any, left: Any, right: Any, multiply: Any) -> Array:
+    """Return ``y - multiply(left, right)``, in y's memory if that can hold it."""
+    fits = len(y) == len(left) and y.shape[1] == right.shape[1]
+    if not (fits and y.flags.writeable and y.dtype == np.result_type(y, left, right)):
+        return np.asarray(y - multiply(left, right))
+    # Each block reads all of `right`, so it needs at least as many rows as that has.
+    height = max(1, _BLOCK_ENTRIES // max(1, y.shape[1]), len(right))
+    for span in spans(len(y), height):
+        y[span] -= multiply(left[span], right)
+    return np.asarray(y)
+
+
+def _exponentiate(x: Array) -> Array:
+    values = np.require(x, requirements=["C", "W"])
+    if kernels.native is None or values.dtype != np.float64:
+        return np.asarray(np.exp(values, out=values))
+    kernels.native.exponentiate(values.ravel())
+    return values

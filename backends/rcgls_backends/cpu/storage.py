@@ -6,20 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..array_api.matrix import DenseMatrix
 from ..interface import sparse_checks
 from ..interface.arrays import Host, float_type
 from ..interface.operator import Operator
-from .dense import CompiledMatrix, NumpyMatrix, describe, is_mapped
-from .lines import Lines
+from . import kernels
+from .dense import CompiledDense, PlainDense, is_mapped
 from .space import CpuSpace
 
 if TYPE_CHECKING:
-    from .sparse import SparseMatrix
-
-#: Below these sizes a whole solve takes less time than loading Numba.
-COMPILE_DENSE = 500_000
-COMPILE_SPARSE = 20_000
+    from .plain_sparse import PlainSparse
 
 
 def store(A: Any) -> Operator:
@@ -30,17 +25,16 @@ def store(A: Any) -> Operator:
 def _store_dense(array: Host) -> Operator:
     if array.dtype == bool:
         array = array.view(np.uint8)
-    contiguous = array.flags.c_contiguous or array.flags.f_contiguous
-    compiled = array.size >= COMPILE_DENSE
-    if not is_mapped(array) and not (array.dtype.isnative and array.flags.aligned):
+    if not (_is_native(array) or is_mapped(array)):
         array = array.astype(array.dtype.newbyteorder("="))
-    if not compiled and not contiguous:
-        array = np.ascontiguousarray(array)
-    transposed = not array.flags.c_contiguous and abs(array.strides[0]) < abs(array.strides[1])
-    if not array.dtype.isnative or array.dtype.char in "eg":
-        # Numba reads neither half or extended precision nor foreign byte order.
-        return describe(DenseMatrix(array, CpuSpace(compiled), transposed), sweeps=False)
-    return (CompiledMatrix if compiled else NumpyMatrix)(array, CpuSpace(compiled), transposed)
+    by_columns = not array.flags.c_contiguous and abs(array.strides[0]) < abs(array.strides[1])
+    # The kernels read neither half nor extended precision.
+    is_readable = kernels.native is not None and _is_native(array) and array.dtype.char not in "eg"
+    return (CompiledDense if is_readable else PlainDense)(array, CpuSpace(), by_columns)
+
+
+def _is_native(array: Host) -> bool:
+    return bool(array.dtype.isnative and array.flags.aligned)
 
 
 def _floats(data: Host) -> Host:
@@ -63,39 +57,30 @@ def _compress(A: Any) -> Any:
     return A.tocsc() if A.shape[0] > A.shape[1] else A.tocsr()
 
 
-def store_sparse(A: Any) -> SparseMatrix:
+def store_sparse(A: Any) -> PlainSparse:
     """Check a sparse matrix, and sum any repeated entries in a private copy."""
-    from scipy import sparse
-
-    from .compressed import compressed_lines
-    from .sparse import SparseMatrix
+    from . import compressed
+    from .compressed import Structure
+    from .plain_sparse import PlainSparse
+    from .sparse import CompiledSparse
 
     A = A if A.format in ("csr", "csc") else _compress(A)
-    axis = int(A.format == "csc")
+    axis = 1 if A.format == "csc" else 0
     count, length = A.shape[axis], A.shape[1 - axis]
     entries = sparse_checks.check_pointers(A, count)
     kind = np.int32 if A.indices.dtype == A.indptr.dtype == np.int32 else np.int64
     indices, indptr = (np.require(x, kind, ["C", "A"]) for x in (A.indices[:entries], A.indptr))
-    arrays = (_floats(A.data[:entries]), indices, indptr)
-    space = CpuSpace(entries >= COMPILE_SPARSE)
-    lines = compressed_lines(*arrays, length, space)
-    if not space.compiled:
+    data = _floats(A.data[:entries])
+    lines = compressed.compressed_lines(data, indices, indptr, length, CpuSpace())
+    if kernels.native is None:
         sparse_checks.check_range(indices, length)
-    if not space.compiled or _has_repeats(lines):
-        tidy = sparse.csr_array(arrays, shape=(count, length), copy=True)
-        tidy.sum_duplicates()
-        lines = compressed_lines(tidy.data, tidy.indices, tidy.indptr, length, space)
-    return SparseMatrix({axis: lines})
+        return PlainSparse({axis: compressed.canonical(lines)})
 
-
-def _has_repeats(lines: Lines) -> bool:
-    """Check the index range too. Unsorted lines are fine, and common, so they stay."""
-    from .kernels import structure
-
-    def task(span: tuple[int, int]) -> int:
-        return structure.inspect(lines.store, *span, np.full(lines.length, -1))
-
-    verdict = max(lines.each(task, lines.private_workers))
-    if verdict == structure.OUT_OF_RANGE:
-        raise sparse_checks.out_of_range(lines.length)
-    return bool(verdict == structure.REPEATED)
+    structure = compressed.structure(lines)
+    if structure == Structure.OUT_OF_RANGE:
+        raise sparse_checks.out_of_range(length)
+    if structure == Structure.REPEATED:
+        lines = compressed.canonical(lines)
+    # Unsorted lines are common, and the kernels read them as they are.
+    lines.is_sorted = structure != Structure.UNSORTED
+    return CompiledSparse({axis: lines})

@@ -14,14 +14,10 @@ import numpy as np
 
 from ..interface.arrays import Array, Host, scaled
 from ..interface.steps import Move, Quadratic
-from . import threads
-from .kernels.sweep import dense_sweep, difference, sparse_sweep
-from .lines import NOTHING, ROUNDS_A_SHARE, Lines
+from . import kernels, threads
+from .lines import NOTHING, ROUNDS_A_SHARE, Lines, or_nothing
 from .schedule import Schedule
-from .tiles import Tile, join, tiles
-
-#: Numbers in the longest cache line.
-_PADDING = 16
+from .tiles import Tile, by_tiles, tiles
 
 
 class CoordinateSweeper:
@@ -30,13 +26,15 @@ class CoordinateSweeper:
     def __init__(self, lines: Lines, quadratic: Quadratic, run_length: int | None = None) -> None:
         self.lines, self.quadratic = lines, quadratic
         self.schedule = Schedule(lines, run_length)
-        self.kernel = sparse_sweep if lines.sparse else dense_sweep
-        scale, columns = quadratic.row_scale, quadratic.column_scale
+        scale = quadratic.row_scale
         self.unscale = None if scale is None else lines.space.ratio(np.ones(1), scale)
-        self.weights = None if scale is None else scale**2
+        self.diagonal = np.ascontiguousarray(quadratic.diagonal)
+        #: The kernel's arguments that never change.
         self.system = (
-            NOTHING if columns is None else columns,
-            np.ascontiguousarray(quadratic.diagonal),
+            NOTHING if scale is None else scale**2,
+            or_nothing(self.unscale),
+            or_nothing(quadratic.column_scale),
+            self.diagonal,
             np.ascontiguousarray(quadratic.low_rank),
             quadratic.signs,
         )
@@ -63,11 +61,16 @@ class CoordinateSweeper:
             move = self._in_rounds(parts, shares, offset, residual, alphas)
         else:
             move = self._round(parts, shares, offset, residual, alphas, lower)
-        self.schedule.observe(self.system[1], float(alphas.min()), np.asarray(move.delta))
+        self.schedule.observe(self.diagonal, float(alphas.min()), move.delta)
         return move._replace(passes=passes)
 
     def _in_rounds(
-        self, parts: list[Tile], shares: list[Host], offset: Array, residual: Array, alphas: Host
+        self,
+        parts: Sequence[Tile],
+        shares: list[Host],
+        offset: Array,
+        residual: Array,
+        alphas: Host,
     ) -> Move:
         space, L, signs = self.lines.space, self.quadratic.low_rank, self.quadratic.signs[:, None]
         alpha = space.asarray(alphas)
@@ -77,7 +80,8 @@ class CoordinateSweeper:
             squares = space.dot(image, image) + alpha * space.dot(delta, delta)
             return squares - space.dot(signs * low, low)
 
-        total, last_descent, decrease, r = 0.0 * offset, 0.0 * offset, 0.0 * alpha, 1.0 * residual
+        total, last_descent = space.zeros(*offset.shape), space.zeros(*offset.shape)
+        decrease, r = space.zeros(len(alphas)), space.asarray(residual)
         count = min(ROUNDS_A_SHARE * len(shares), *map(len, shares))
         for pieces in zip(*(np.array_split(share, count) for share in shares), strict=True):
             delta, image, slope, seen, _ = self._round(parts, pieces, offset, r, alphas, None)
@@ -93,7 +97,7 @@ class CoordinateSweeper:
 
     def _round(
         self,
-        parts: list[Tile],
+        parts: Sequence[Tile],
         shares: Sequence[Host],
         offset: Array,
         residual: Array,
@@ -104,40 +108,37 @@ class CoordinateSweeper:
         start = scaled(self.quadratic.row_scale, residual)
 
         def task(tile: Tile) -> list[Host]:
-            floor = tile.zeros(0) if lower is None else tile.pack(lower)
-            arrays = (tile.pack(array) for array in (offset, start, alphas[None, :]))
-            return [tile.unpack(array) for array in self._tile(tile, shares, floor, *arrays)]
+            floor = NOTHING if lower is None else tile.pack(lower)
+            packed = tile.pack(alphas[None, :]), tile.pack(offset), floor, tile.pack(start)
+            return self._tile(tile, shares, *packed)
 
-        moves = threads.run(task, parts, self.lines.workers)
-        delta, image, slope, last_descent = map(join, zip(*moves, strict=True))
+        delta, image, slope, last_descent = by_tiles(task, parts, self.lines.workers)
         return Move(delta, scaled(self.unscale, image), slope[0], last_descent)
 
     def _tile(
         self,
         tile: Tile,
         shares: Sequence[Host],
-        lower: Host,
-        offset: Host,
-        start: Host,
         alpha: Host,
+        offset: Host,
+        lower: Host,
+        start: Host,
     ) -> list[Host]:
         """Sweep one tile of targets, and return the parts of its move."""
-        space, quadratic, like = self.lines.space, self.quadratic, tile.like
-        unscale = NOTHING if self.unscale is None else np.asarray(self.unscale)
-        delta, last_descent = tile.zeros(len(offset)), np.zeros_like(offset)
+        space, store = self.lines.space, self.lines.store
+        delta, last_descent = tile.zeros(len(offset)), tile.zeros(len(offset))
+        state = alpha, offset, lower, start, delta, last_descent
 
-        def share(order: Host) -> tuple[Host, Array]:
+        def share(order: Host) -> tuple[Host, Host]:
             """Return a private sweep's image, and its decrease plus that image's curvature."""
-            # Every visit writes these sums, so they must not share a cache line with another's.
-            private, sums = start.copy(), tile.zeros(len(quadratic.signs) + 2 + 2 * _PADDING)
-            decrease, squares, low = np.split(sums[_PADDING:-_PADDING], [1, 2])
-            state = offset, delta, last_descent, low, decrease, alpha, lower
-            self.kernel(self.lines.store, order, self.weights, self.system, state, private, like)
-            difference(start, private, unscale, squares, like)
-            return private, decrease + squares - space.dot(quadratic.signs[:, None] * low, low)
+            image, gain = np.empty(start.shape), tile.zeros(1)
+            kernels.native.sweep(store, order, *self.system, *state, image, gain)
+            return image, gain
 
-        images, sums = zip(*threads.run(share, shares, len(shares)), strict=True)
-        image = space.subtract(images[0], images[1:], np.full((len(shares) - 1, len(like)), -1.0))
+        (image, gain), *others = threads.run(share, shares, len(shares))
+        for other_image, other_gain in others:
+            image = np.asarray(space.subtract(image, [other_image], np.full(gain.shape, -1.0)))
+            gain += other_gain
         # As in `AugmentedStepper.run`: half of the curvature, plus the objective's decrease.
-        slope = 0.5 * (alpha * space.dot(delta, delta) + sum(sums))
-        return [delta, np.asarray(image), slope, last_descent]
+        slope = 0.5 * (alpha * space.dot(delta, delta) + gain)
+        return [delta, image, slope, last_descent]

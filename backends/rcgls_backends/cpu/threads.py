@@ -1,7 +1,6 @@
 """Run kernels that release the GIL on a pool of Python threads.
 
-Numba's own parallel layers are not used: depending on which is installed, they abort when
-two Python threads enter at once, or after a fork.
+OpenMP is not used: some of its runtimes hang after a fork, and a process may hold several.
 """
 
 from __future__ import annotations
@@ -21,6 +20,8 @@ _Value = TypeVar("_Value")
 #: Sparse entries that a thread needs before waking it pays. Virtual machines tend to run a
 #: briefer task on the core that woke it.
 GRAIN = 200_000
+#: The dense entries that are read in the time of one sparse entry.
+DENSE_PER_SPARSE = 4
 
 
 class _Pool:
@@ -66,9 +67,10 @@ def _pool(process: int) -> _Pool:
 
 @cache
 def _blas(with_scipy: bool) -> Any:
+    """Return a controller for each loaded BLAS. Importing SciPy's linear algebra loads another."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @cache
@@ -76,11 +78,9 @@ def _blas_lock(process: int) -> threading.RLock:
     return threading.RLock()
 
 
-@contextmanager
-def _held_blas() -> Iterator[Any]:
-    """Yield the loaded BLAS libraries, whose thread limits are shared by the whole process."""
-    with _blas_lock(os.getpid()):
-        yield _blas("scipy.linalg" in sys.modules)
+def _loaded_blas() -> Any:
+    """Return the BLAS libraries. The whole process shares their limits, so hold `_blas_lock`."""
+    return _blas("scipy.linalg" in sys.modules)
 
 
 @contextmanager
@@ -89,10 +89,18 @@ def limit_blas(count: int) -> Iterator[None]:
     if hasattr(_worker, "is_pooled"):  # Whoever waits for this thread has set the limit.
         yield
         return
-    with _held_blas() as blas:
-        if any((library.num_threads or 1) > count for library in blas.lib_controllers):
-            with blas.limit(limits=count):
+    with _blas_lock(os.getpid()):
+        # threadpoolctl's own context manager costs more than a small product.
+        before = [(library, library.num_threads or 1) for library in _loaded_blas()]
+        above = [(library, threads) for library, threads in before if threads > count]
+        if above:
+            try:
+                for library, _ in above:
+                    library.set_num_threads(count)
                 yield
+            finally:
+                for library, threads in above:
+                    library.set_num_threads(threads)
             return
     yield
 
@@ -105,12 +113,14 @@ def thread_limit() -> int:
         value = os.environ.get(name, "").split(",")[0].strip()
         if value.isdigit():
             limits.append(int(value))
-    with _held_blas() as blas:
-        limits += [library.num_threads or limits[0] for library in blas.lib_controllers]
-    # Asking Numba would start its threads, so ask only if set_num_threads already has.
-    parallel = sys.modules.get("numba.np.ufunc.parallel")
-    if parallel is not None and getattr(parallel, "_is_initialized", False):
-        limits.append(parallel.get_num_threads())
+    with _blas_lock(os.getpid()):
+        limits += [library.num_threads or limits[0] for library in _loaded_blas()]
+    numba = sys.modules.get("numba")
+    if numba is not None:
+        with suppress(AttributeError, ValueError):
+            # This raises until Numba's threads have started, which asking for their number would do.
+            numba.threading_layer()
+            limits.append(numba.get_num_threads())
     return max(1, min(limits))
 
 
@@ -122,15 +132,20 @@ def run(task: Callable[[_Item], _Value], items: Sequence[_Item], threads: int) -
     pool = _pool(os.getpid())
     threads = 1 + pool.grow(threads - 1)
 
-    def lane(first: int) -> list[_Value]:
+    def share(first: int) -> list[_Value]:
         return [task(item) for item in items[first::threads]]
 
-    replies = [pool.submit(partial(lane, first)) for first in range(1, threads)]
-    lanes = [lane(0), *(reply.get() for reply in replies)]
-    for outcome in lanes:
+    replies = [pool.submit(partial(share, first)) for first in range(1, threads)]
+    shares = [share(0), *(reply.get() for reply in replies)]
+    for outcome in shares:
         if isinstance(outcome, BaseException):
             raise outcome
-    return [lanes[i % threads][i // threads] for i in range(len(items))]
+    return [shares[i % threads][i // threads] for i in range(len(items))]
+
+
+def each_share(task: Callable[[int], _Value], shares: int) -> list[_Value]:
+    """Return ``[task(i) for i in range(shares)]``, with a thread for each."""
+    return [task(0)] if shares == 1 else run(task, range(shares), shares)
 
 
 def even_spans(length: int, count: int) -> list[tuple[int, int]]:

@@ -1,1 +1,0 @@
-"""Numba kernels. Importing any module here imports Numba."""
