@@ -118,7 +118,7 @@ def thread_limit() -> int:
     numba = sys.modules.get("numba")
     if numba is not None:
         with suppress(AttributeError, ValueError):
-            # This raises until Numba's threads have started, which asking for their number would do.
+            # Asking for the number would start Numba's threads. This raises until they have.
             numba.threading_layer()
             limits.append(numba.get_num_threads())
     return max(1, min(limits))
