@@ -21,6 +21,9 @@ _BASE_ROUNDOFFS = 4.0
 #: adds more than `_LARGE` to the kernel's exponent is subtracted pair by pair, which is slower.
 #: Only the `_MOST_LARGE` largest are, and any others that add more than `_HUGE`.
 _LARGE, _MOST_LARGE, _HUGE = 1e3, 32, 1e7
+#: With fewer features than this, the squared norms become two more, so that one product gives a
+#: whole distance. With more, it pays to keep the product symmetric, which halves its work.
+_MOST_FOLDED = 64
 #: A sparse feature that more than this share of the points have is quicker to treat as dense.
 _COMMON_SHARE = 1 / 8
 #: The sparse features that are made dense at once, for one block of points.
@@ -121,22 +124,27 @@ def _squared_distances_by_products(X: Points, Y: Points, gamma: float) -> Pairwi
     space, xp = Y.space, Y.space.xp
     left, right = (-gamma * points.squared_norms[:, None] for points in (X, Y))
     roundoffs = _BASE_ROUNDOFFS * (1 - float(xp.min(right)))
+    is_folded = not Y.is_sparse and Y.features < _MOST_FOLDED
+    if is_folded:
+        X = Points(xp.concat([2 * gamma * X.array, left, xp.ones_like(left)], axis=1), space)
+        Y = Points(xp.concat([Y.array, xp.ones_like(right), right], axis=1), space)
+    else:
+        X, Y = _both(X, Y, lambda points: Points(math.sqrt(2 * gamma) * points.array, space))
+
+    def evaluate(X: Points, Y: Points, rows: Host, columns: Host) -> Array:
+        block = X.products(rows, Y, columns)
+        if not is_folded:
+            block += space.cast(space.take(left, rows), block.dtype)
+            block += space.cast(space.take(right, columns), block.dtype).T
+        return block
+
     if Y.is_sparse:
-
-        def evaluate(rows: Host, columns: Host) -> Array:
-            products = 2 * gamma * X.products(rows, Y, columns)
-            return products + space.take(left, rows) + space.take(right, columns).T
-
-        return Pairwise(evaluate, roundoffs)
-
-    # With the norms as two more features, one product gives the whole sum.
-    wide_X = Points(xp.concat([2 * gamma * X.array, left, xp.ones_like(left)], axis=1), space)
-    wide_Y = Points(xp.concat([Y.array, xp.ones_like(right), right], axis=1), space)
-    rounded_X, rounded_Y = cache(wide_X.in_float32), cache(wide_Y.in_float32)
+        return Pairwise(partial(evaluate, X, Y), roundoffs)
+    rounded = cache(partial(_both, X, Y, Points.in_float32))
     return Pairwise(
-        lambda rows, columns: wide_X.products(rows, wide_Y, columns),
+        partial(evaluate, X, Y),
         roundoffs,
-        lambda rows, columns: rounded_X().products(rows, rounded_Y(), columns),
+        lambda rows, columns: evaluate(*rounded(), rows, columns),
     )
 
 
@@ -198,6 +206,7 @@ def _by_differences(X: Points, Y: Points, metric: str, gamma: float) -> Pairwise
 
 
 def _chi2_term(xp: Any, x: Any, y: Any) -> Any:
+    """Return ``(x - y)² / (x + y)``, and 0 where both are 0."""
     term = x - y
     term *= term
     term /= (x + _TINY) + y
@@ -220,8 +229,8 @@ def _distances(space: Space, metric: str, x: Array, y: Array) -> Array:
 
         return np.asarray(cdist(np.ascontiguousarray(x), np.ascontiguousarray(y), metric))
     total: Any = space.zeros(x.shape[0], y.shape[0])
-    by_feature = xp.reshape(y.T, (-1,))  # A copy in which each feature is contiguous.
-    by_feature = xp.reshape(by_feature, y.T.shape)
+    # Flattening makes a copy in which each feature is contiguous.
+    by_feature = xp.reshape(xp.reshape(y.T, (-1,)), y.T.shape)
     step = max(1, _CACHED_ENTRIES // y.shape[0]) if xp is np else x.shape[0]
     for span in spans(x.shape[0], step):
         for j in range(x.shape[1]):

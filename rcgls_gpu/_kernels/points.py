@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends.array_api.matrix import is_run
 from rcgls_backends.interface.arrays import Array, Host, is_sparse, library
 from rcgls_backends.interface.space import Space
 
@@ -45,8 +44,9 @@ class Points:
 
     def rows(self, indices: Host) -> Any:
         """Return those rows, stored as all of them are."""
-        if is_run(indices):
-            return self.array[int(indices[0]) : int(indices[-1]) + 1, :]
+        first, stop = int(indices[0]), int(indices[-1]) + 1
+        if stop - first == len(indices) and (indices[1:] > indices[:-1]).all():
+            return self.array[first:stop, :]
         return self.array[indices] if self.is_sparse else self.space.take(self.array, indices)
 
     def dense_rows(self, indices: Host) -> Array:

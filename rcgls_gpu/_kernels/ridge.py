@@ -31,6 +31,8 @@ from .weighted import WeightedKernel
 
 #: An alpha, and the targets that it applies to.
 Request = tuple[float, Host]
+#: The result for the caller, and its x in float64 and in the solver's own arrays.
+Solution = tuple[Result, Array]
 
 #: The share of the progress bar that forming a stored K takes.
 _STORING_SHARE = 0.6
@@ -47,6 +49,8 @@ _USELESS_RESIDUAL = 0.01
 _ALPHA_STEP = 4.0
 #: An eigenvalue under this many roundoffs of the largest cannot be told from 0.
 _EIGENVALUE_ROUNDOFFS = 3.0
+#: Between this and its inverse, the square of a norm neither overflows nor underflows.
+_SAFE_NORM = 1e140
 
 
 class KernelRegression:
@@ -67,21 +71,21 @@ class KernelRegression:
 
     def solve(
         self, kernel: Kernel, X: Any, requests: list[Request], cache_size: float | None
-    ) -> list[tuple[Result, Array]]:
-        """Return each request's result, and its x in float64 and in the solver's own arrays."""
+    ) -> list[Solution]:
+        """Return each request's solution. K is stored if it fits in `cache_size` megabytes."""
         storing = self.progress.part(0.0, _STORING_SHARE)
         K = WeightedKernel(kernel, X, self.operand.matrix, self.roots, cache_size, storing)
         if K.is_dense and not kernel.is_precomputed:
             self.progress = self.progress.part(_STORING_SHARE, 1 - _STORING_SHARE)
-        results = self._directly(K, requests)
-        left = [i for i in range(len(requests)) if i not in results]
+        solutions = self._directly(K, requests)
+        left = [i for i in range(len(requests)) if i not in solutions]
         if left:
-            others = self._indirectly(K, [requests[i] for i in left])
-            results.update(zip(left, others, strict=True))
-        return [self._finished(results[i]) for i in range(len(requests))]
+            results = self._indirectly(K, [requests[i] for i in left])
+            solutions.update(zip(left, map(self._finished, results), strict=True))
+        return [solutions[i] for i in range(len(requests))]
 
-    def _directly(self, K: WeightedKernel, requests: list[Request]) -> dict[int, Result]:
-        """Return, by position, the results that one factorisation settles. Their x is z."""
+    def _directly(self, K: WeightedKernel, requests: list[Request]) -> dict[int, Solution]:
+        """Return, by position, the solutions that one factorisation settles."""
         job = self._job(K.matrix, replace(self.options, tol=self._tol_on_z))
         answers = [Answer(alpha, targets) for alpha, targets in requests]
         # An indefinite kernel cannot be iterated on, and its fallback costs more than this.
@@ -95,8 +99,9 @@ class KernelRegression:
             result = replace(job.result(answer), x=answer.whole().x)
             if K.is_semidefinite is False:  # The proof takes alpha for the least eigenvalue.
                 result = replace(result, status=Status.ESTIMATED)
-            if self._bound_on_x(result) <= self.tol:
-                settled[position] = result
+            finished, x = self._finished(result)
+            if finished.converged:
+                settled[position] = finished, x
         return settled
 
     def _indirectly(self, K: WeightedKernel, requests: list[Request]) -> list[Result]:
@@ -220,7 +225,7 @@ class KernelRegression:
             residual_norm=self._norms(b - shifted @ z),
         )
 
-    def _finished(self, result: Result) -> tuple[Result, Array]:
+    def _finished(self, result: Result) -> Solution:
         """Turn a result for z into one for x, in the caller's array library and float type."""
         space, x, bound = self.space, scaled(self.roots, result.x), self._bound_on_x(result)
         rounded = space.cast(x, self.dtype)
@@ -265,6 +270,9 @@ class KernelRegression:
     def _norms(self, vectors: Array) -> Host:
         """Return each column's norm, even where its square would overflow or underflow."""
         space = self.space
+        norms = np.sqrt(space.to_host(space.dot(vectors, vectors)))
+        if norms.min() > 1 / _SAFE_NORM and norms.max() < _SAFE_NORM:
+            return np.asarray(norms)
         peaks = space.xp.max(space.xp.abs(vectors), axis=0)
         unit = space.ratio(vectors, peaks)
         return space.to_host(peaks * space.xp.sqrt(space.dot(unit, unit)))

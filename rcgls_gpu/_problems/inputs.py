@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from typing import Any
 
@@ -11,13 +12,16 @@ from rcgls_backends.dispatch import borrow, is_host
 from rcgls_backends.interface.arrays import Array, is_sparse, library, to_host
 from rcgls_backends.interface.space import Space
 
+#: NumPy's kinds of number: boolean, signed, unsigned, floating and complex.
+_NUMBER_KINDS = "biufc"
+
 
 def _dtypes(frame: Any) -> list[Any]:
     return list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
 
 
 def is_numeric_frame(frame: Any) -> bool:
-    return all(getattr(kind, "kind", "O") in "biufc" for kind in _dtypes(frame))
+    return all(getattr(kind, "kind", "O") in _NUMBER_KINDS for kind in _dtypes(frame))
 
 
 def _from_frame(frame: Any) -> Any:
@@ -83,47 +87,66 @@ def is_complex(value: Any) -> bool:
     return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
 
 
+def _is_plain(value: Any) -> bool:
+    """Tell whether this is a NumPy array of numbers, which needs no conversion."""
+    return type(value) is np.ndarray and value.dtype.kind in _NUMBER_KINDS
+
+
 def numeric_array(name: str, value: Any) -> Any:
     """Return an array of numbers, as NumPy's or CuPy's wherever they can share its memory."""
-    if type(value) is not np.ndarray or value.dtype.kind not in "biufc":
-        if library(value) == "torch" and (value.is_nested or value.is_mkldnn):
-            raise ValueError(f"{name} is a nested or MKL-DNN tensor; pass an ordinary one.")
-        value = _from_dask(value) if library(value) == "dask" else borrow(value, _cupy_works)
-        value = _to_numpy(name, value) if is_host(value) else value
-    if isinstance(value.dtype, np.dtype) and value.dtype.kind not in "biufc":
+    if _is_plain(value):
+        return value
+    if library(value) == "torch" and (value.is_nested or value.is_mkldnn):
+        raise ValueError(f"{name} is a nested or MKL-DNN tensor; pass an ordinary one.")
+    value = _from_dask(value) if library(value) == "dask" else borrow(value, _cupy_works)
+    if is_host(value):
+        value = _to_numpy(name, value)
+    if isinstance(value.dtype, np.dtype) and value.dtype.kind not in _NUMBER_KINDS:
         raise ValueError(f"{name} has dtype {value.dtype}; convert it to numbers first.")
     return value
 
 
 def check_vectors(name: str, value: Any, space: Space, shapes: str, length: int) -> Any:
     """Return a finite 1-D or 2-D argument with `length` rows, on the host or in the space."""
-    if library(value) == "dask":
-        value = value.compute()
-        value = value.get() if library(value) == "cupy" and not space.holds(value) else value
-    value = numeric_array(name, value)
-    if is_sparse(value):
-        value = value.toarray()
+    if not _is_plain(value):
+        value = _dense_and_reachable(name, value, space)
     if value.ndim not in (1, 2) or value.shape[0] != length or 0 in value.shape:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, which does not match the matrix; "
             f"give it {shapes}."
         )
-    if not (is_host(value) or space.holds(value)):
-        if space.xp is not np or "cpu" not in str(value.device).lower():
-            raise ValueError(
-                f"{name} is a {library(value)} array on {value.device}, but A is on "
-                f"{space.device}; move {name} to A's library and device, or pass it as NumPy."
-            )
-        value = space.to_host(value)
-    if not _is_finite(np if is_host(value) else space.xp, value):
+    if not _is_finite(np if isinstance(value, np.ndarray) else space.xp, value):
         raise ValueError(f"{name} contains NaN or infinity; drop or fill those entries.")
     return value
 
 
+def _dense_and_reachable(name: str, value: Any, space: Space) -> Any:
+    """Return an argument as a dense array, on the host or in the space."""
+    if library(value) == "dask":
+        value = value.compute()
+        if library(value) == "cupy" and not space.holds(value):
+            value = value.get()
+    value = numeric_array(name, value)
+    if is_sparse(value):
+        value = value.toarray()
+    if is_host(value) or space.holds(value):
+        return value
+    if space.xp is not np or "cpu" not in str(value.device).lower():
+        raise ValueError(
+            f"{name} is a {library(value)} array on {value.device}, but A is on "
+            f"{space.device}; move {name} to A's library and device, or pass it as NumPy."
+        )
+    return space.to_host(value)
+
+
 def _is_finite(xp: Any, value: Any) -> bool:
+    # A sum needs no copy, and settles it unless it overflows.
+    if xp is np:
+        if value.dtype.kind in "biu" or cmath.isfinite(value.sum()):
+            return True
+        return bool(np.isfinite(value).all())
     if not xp.isdtype(value.dtype, ("real floating", "complex floating")):
         return True
-    # A sum needs no copy, and settles it unless it overflows.
     return bool(xp.isfinite(xp.sum(value))) or bool(xp.all(xp.isfinite(value)))
 
 
@@ -144,8 +167,10 @@ def check_factors(name: str, factors: Any, space: Space, length: int) -> Array |
     """Return that many numbers, 0 or more, or None. A single number stands for them all."""
     if factors is None:
         return None
-    if library(factors) != "dask" and (factors := numeric_array(name, factors)).ndim == 0:
-        factors = np.full(length, space.to_host(factors))
+    if library(factors) != "dask":
+        factors = numeric_array(name, factors)
+        if factors.ndim == 0:
+            factors = np.full(length, space.to_host(factors))
     factors = check_vectors(name, factors, space, f"shape ({length},)", length)
     if factors.ndim != 1 or is_complex(factors):
         raise ValueError(f"{name} must be 1-D and real; give it shape ({length},).")

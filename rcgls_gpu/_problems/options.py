@@ -20,12 +20,13 @@ SideName = Literal["primal", "dual"]
 
 METHODS: tuple[MethodName, ...] = get_args(MethodName)
 #: The methods that draw a sketch at every step.
-SKETCHED_METHODS = METHODS[4:]
+SKETCHED_METHODS: tuple[MethodName, ...] = ("rcgls", "grcd", "rcgls-sparse", "ridge-sketch")
 SIDES = ("auto", *get_args(SideName))
 DEVICES = ("cpu", "cuda", "auto")
 COORDINATE_SKETCHES = ("uniform", "partition", "norm")
 SKETCHES = (*COORDINATE_SKETCHES, "gaussian", "count")
 DEFAULT_MAX_EPOCHS = 10_000
+DEFAULT_TOL, DEFAULT_FLOAT32_TOL = 1e-6, 1e-4
 
 
 @runtime_checkable
@@ -181,9 +182,11 @@ class Options:
     def epoch_limit(self) -> float:
         return DEFAULT_MAX_EPOCHS if self.max_epochs is None else self.max_epochs
 
-    def tolerance(self, single: bool) -> float:
+    def tolerance(self, float32: bool) -> float:
         """Return `tol`, or its default for answers in float32 or else float64."""
-        return (1e-4 if single else 1e-6) if self.tol is None else self.tol
+        if self.tol is not None:
+            return self.tol
+        return DEFAULT_FLOAT32_TOL if float32 else DEFAULT_TOL
 
     def _check_sketch(self) -> None:
         if not isinstance(self.sketch, Sketch):

@@ -15,6 +15,8 @@ from .._problems.inputs import numeric_array
 
 def to_host(value: Any) -> Any:
     """Return a device or Dask array as NumPy or SciPy, and anything else as it is."""
+    if value is None or type(value) is np.ndarray:
+        return value
     if library(value) == "dask":
         value = value.compute()
     elif is_sparse_tensor(value):

@@ -9,14 +9,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from rcgls_backends.cpu.space import CpuSpace
 from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import Host
 
-from .._answers import Part
+from .._answers import Answer
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import shortfall
-from .._problems.inputs import check_weights
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number
 from .._progress import Progress
@@ -216,7 +214,7 @@ class Linear(Estimator):
                 answers = job.answers(list(zip(alphas, groups, strict=True)), start, rest)
             results = [job.result(answer) for answer in answers]
             self._set_coefficients(data, results, groups)
-            self._keep_precision(data, [answer.whole() for answer in answers], groups)
+            self._keep_precision(data, job, answers)
             return results, groups
 
         self._report(*self._run(data, options, task), options)
@@ -228,8 +226,9 @@ class Linear(Estimator):
         self.solver_ = results[0].plan.method
         self._unrounded, self._may_round, self._centre = {}, True, None
 
-    def _keep_precision(self, data: Samples, parts: list[Part], groups: list[Host]) -> None:
-        """Keep what `predict` needs beyond `coef_` and `intercept_`, from the float64 answers."""
+    def _keep_precision(self, data: Samples, job: Regression, answers: list[Answer]) -> None:
+        """Keep what `predict` needs beyond `coef_` and `intercept_`, from the unrounded answers."""
+        parts, groups = [a.whole() for a in answers], [a.targets for a in answers]
         coef = columns_in_order([part.x for part in parts], groups)
         intercept = columns_in_order([part.intercept for part in parts], groups)[0, :]
         if is_float32(self.coef_):
@@ -237,14 +236,9 @@ class Linear(Estimator):
             self._unrounded = dict(zip(("coef_", "intercept_"), shaped, strict=True))
             self._may_round = self._fits_float32(data.y)
         elif is_host(data.X):
-            weights = check_weights(to_host(data.weights), CpuSpace(), data.X.shape[0])
-            self._centre = find_centre(
-                data.X,
-                data.targets,
-                None if weights is None else np.asarray(weights),
-                coef,
-                intercept if self.fit_intercept else None,
-            )
+            offsets = intercept if self.fit_intercept else None
+            weights = to_host(job.data.weights)
+            self._centre = find_centre(data.X, data.targets, weights, coef, offsets)
 
     def _shaped(self, data: Samples, coef: Any, intercept: Any) -> tuple[Any, Any]:
         """Give coefficients and intercepts, whose last axis is the targets, their public shapes."""

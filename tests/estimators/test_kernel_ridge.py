@@ -85,8 +85,10 @@ def test_precomputed():
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("layout", ["offset", "two clusters"])
-def test_large_values_do_not_cancel(convert, layout):
-    X, y = problem(60, 3, density=1)
+@pytest.mark.parametrize("features", [3, 80])
+def test_large_values_do_not_cancel(convert, layout, features):
+    X, y = problem(60, features, density=1)
+    X *= (3 / features) ** 0.5
     X[:, 0] += 1.7e9 * (1 if layout == "offset" else np.arange(60) % 2)
     K = np.exp(-0.5 * cdist(X, X, "sqeuclidean"))
     model = KernelRidge(0.1, kernel="rbf", gamma=0.5).fit(convert(X), y)
@@ -259,7 +261,7 @@ def test_many_sparse_rows_meet_a_dense_model():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_one_matrix_of_distances_serves_several_gammas(name):
-    X, gammas = abs(problem(140, 5)[0]), [0.5, 2.0, 0.01]
+    X, gammas = abs(problem(270, 5)[0]), [0.5, 2.0, 0.01]
     matrices = list(Kernel(name).matrices(Points.of(X, CpuSpace()), gammas))
     for gamma, K in zip(gammas, matrices, strict=True):
         expected = pairwise_kernels(X, metric=name, filter_params=True, gamma=gamma)

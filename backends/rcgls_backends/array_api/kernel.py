@@ -23,7 +23,7 @@ _TILE, _DEVICE_TILE = 512, 4096
 _MANY_FEATURES = 64
 #: Tiles on the diagonal hold each pair twice, and a tile's temporaries take memory. So a matrix
 #: that is being stored is cut into this many bands, unless they would be under `_LEAST_TILE` wide.
-_BANDS, _LEAST_TILE = 8, 128
+_BANDS, _LEAST_TILE = 8, 256
 #: A pass's cost for each entry, in flops: a fixed part for the kernel's function, and two for
 #: each feature. The planner gains nothing from telling larger numbers of features apart.
 _FUNCTION_FLOPS, _MOST_FEATURES_COUNTED = 100.0, 2000
@@ -130,6 +130,7 @@ class SymmetricKernel(KernelMatrix):
         tile = min(self.tile, max(_LEAST_TILE, math.ceil(size / _BANDS)))
         if size <= tile:
             return self.source.evaluate(self._rows, self._rows)
+        tile = math.ceil(size / math.ceil(size / tile))  # The bands are equally wide.
         whole = space.xp.empty(self.shape, dtype=space.dtype, device=space.device)
 
         def fill(pair: tuple[slice, slice]) -> None:

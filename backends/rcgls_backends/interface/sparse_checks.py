@@ -8,6 +8,9 @@ import numpy as np
 
 from .arrays import to_host
 
+#: The lines, and the entries in each, from which the bandwidth is estimated.
+_SAMPLED_LINES, _SAMPLED_ENTRIES = 64, 4
+
 
 def malformed(fault: str) -> ValueError:
     """Return the error for a sparse matrix whose arrays contradict one another."""
@@ -30,10 +33,13 @@ def check_pointers(matrix: Any, count: int) -> int:
 
 
 def relative_bandwidth(indices: Any, indptr: Any, length: int) -> float:
-    """Do `Sparse.relative_bandwidth` on a few compressed lines, whose pointers are on the host."""
-    lines = np.random.default_rng(0).integers(len(indptr) - 1, size=64)
+    """Return the widest span of indices in a sample of compressed lines, as a share of `length`.
+
+    `indptr` is on the host, and only a few of the `indices` are read.
+    """
+    lines = np.random.default_rng(0).integers(len(indptr) - 1, size=_SAMPLED_LINES)
     starts, stops = indptr[lines].astype(np.int64), indptr[lines + 1].astype(np.int64)
-    places = np.linspace(starts, stops - 1, 4, dtype=np.int64)[:, stops > starts]
+    places = np.linspace(starts, stops - 1, _SAMPLED_ENTRIES, dtype=np.int64)[:, stops > starts]
     return float(np.ptp(to_host(indices[places]), axis=0).max(initial=0)) / length
 
 
