@@ -4,20 +4,21 @@
 
 namespace {
 
-// What centres and scales one axis of a block.
+// What centres and scales one axis of a block. An empty array stands for ones.
 struct Axis {
+    i64 length;
     Input shift, scale;
 };
 
-// out[j, i] = (A[first + j, start + i] - lines.shift[j] * entries.shift[i]) times both scales.
+// out = (A - the outer product of the shifts) times both scales.
 template <typename T, typename U>
-KERNEL void centred_block(Dense<T> A, i64 first, i64 start, Axis lines, Axis entries, U* out) {
-    const i64 width = entries.shift.size;
-    for (i64 j = 0; j < lines.shift.size; j++, out += width) {
-        const T* values = A.part(first + j, start, width);
-        const double shift = lines.shift[j], scale = lines.scale[j];
-        INDEPENDENT for (i64 i = 0; i < width; i++) {
-            out[i] = U((values[i] - shift * entries.shift[i]) * scale * entries.scale[i]);
+KERNEL void centred_block(Dense<T> A, Axis lines, Axis entries, U* out) {
+    for (i64 j = 0; j < lines.length; j++, out += entries.length) {
+        const T* values = A.line(j);
+        const double shift = lines.shift.or_one(j), scale = lines.scale.or_one(j);
+        INDEPENDENT for (i64 i = 0; i < entries.length; i++) {
+            const double centred = values[i] - shift * entries.shift.or_one(i);
+            out[i] = U(centred * scale * entries.scale.or_one(i));
         }
     }
 }
@@ -47,12 +48,12 @@ KERNEL void sketch_entries(Dense<T> A, i64 first, i64 last, Indices buckets, Inp
 }  // namespace
 
 void define_blocks(nb::module_& m) {
-    define(m, "centred_block", [](Store store, i64 first, i64 start, Input line_shift,
-                                  Input line_scale, Input shift, Input scale, AnyArray out) {
+    define(m, "centred_block", [](Store store, Input line_shift, Input line_scale, Input shift,
+                                  Input scale, AnyArray out) {
+        const Axis lines{out.shape[0], line_shift, line_scale};
+        const Axis entries{out.shape[1], shift, scale};
         with_dense(store, [&](auto A) {
-            with_floats(out, [&](auto* block) {
-                centred_block(A, first, start, {line_shift, line_scale}, {shift, scale}, block);
-            });
+            with_floats(out, [&](auto* block) { centred_block(A, lines, entries, block); });
         });
     });
     define(m, "sketch_lines", [](Store store, i64 first, i64 last, Indices buckets, Input weights,

@@ -94,11 +94,14 @@ def test_products_and_squares(rng, kind):
 
 @pytest.mark.parametrize("kind", ["csr float64 int32", "csc float32 int64", "C float64", "F uint8"])
 def test_compensated_products_survive_cancellation(rng, kind):
-    v = rng.standard_normal(150) * 10.0 ** rng.integers(12, size=150)
-    v = np.concatenate([v, [0.1], -rng.permutation(v)])
-    A = np.ones((3, 301)) * [[1], [2], [4]]
-    exact = [float(sum(map(Fraction, row * v))) for row in A]
-    assert_allclose(stored(A, kind).accurate_matmul(v[:, None])[:, 0], exact, rtol=1e-14)
+    A = rng.uniform(1, 200, (3, 301)).astype(kind.split()[1]).astype(float)
+    v = rng.standard_normal(301)
+    v -= np.linalg.pinv(A) @ (A @ v)
+    exact = [
+        float(sum(Fraction(a) * Fraction(x) for a, x in zip(row, v, strict=True))) for row in A
+    ]
+    assert np.abs(A @ v / exact - 1).max() > 1e-3
+    assert_allclose(stored(A, kind).accurate_matmul(v[:, None])[:, 0], exact, rtol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["C float64", "F float32", "F uint8", "strided int32"])
@@ -109,6 +112,11 @@ def test_centred_blocks_sketches_and_chosen_columns(rng, kind):
     for dtype in (np.float32, np.float64):
         block = matrix.adjusted_rows(slice(7, 27), down, across, dtype)
         assert_allclose(block, centred, atol=20 * np.finfo(dtype).eps)
+
+        for scale in (None, rng.random(83)):
+            arguments = matrix.array, across[0], scale
+            expected = Space(np, "cpu").shifted(*arguments, np.float64)
+            assert_array_equal(matrix.space.shifted(*arguments, dtype), expected.astype(dtype))
 
     buckets, weights = rng.integers(10, size=83), rng.random(83)
     sketch = (buckets == np.arange(10)[:, None]) * weights

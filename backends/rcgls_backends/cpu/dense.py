@@ -17,7 +17,7 @@ from ..interface.steps import Quadratic, Stepper, Sweeper
 from ..interface.summation import split_matmul
 from . import kernels, threads
 from .lines import Lines, normal_in_two_passes, read_only
-from .space import CpuSpace
+from .space import CpuSpace, centred_block
 from .steppers import CompiledStepper, LazyStepper, block_sweeper
 from .sweeps import CoordinateSweeper
 
@@ -117,12 +117,7 @@ class CompiledDense(PlainDense):
     def adjusted_rows(
         self, span: slice, down: tuple[Host, Host], across: tuple[Host, Host], dtype: Any
     ) -> Array:
-        out = np.empty((len(down[0]), self.shape[1]), dtype, order="F" if self.by_columns else "C")
-        if self.by_columns:
-            kernels.native.centred_block(self.lines.store, 0, span.start, *across, *down, out.T)
-        else:
-            kernels.native.centred_block(self.lines.store, span.start, 0, *down, *across, out)
-        return out
+        return centred_block(self.array[span], self.by_columns, down, across, dtype)
 
     def count_sketch(self, buckets: Host, weights: Host, size: int) -> Operator:
         lines, buckets = self.lines, np.ascontiguousarray(buckets, np.int64)

@@ -11,8 +11,14 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
+
+from ..interface.arrays import Array, Host
+
 #: From the narrowest. Other processors than x86-64 have only the first.
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+#: What a kernel takes in place of an optional array.
+NOTHING = np.empty(0)
 
 
 def load(build: str) -> Any:
@@ -58,6 +64,17 @@ def describe() -> str:
     else:
         reason = "RCGLS_KERNELS is 'none'"
     return f"not compiled, so the slower NumPy and SciPy do their work ({reason})"
+
+
+def can_read(array: Host) -> bool:
+    """Tell whether there are kernels for a dense array. None reads half or extended precision."""
+    is_plain = array.dtype.isnative and array.flags.aligned
+    return native is not None and is_plain and array.dtype.char in "fdbBhHiIlLqQ"
+
+
+def or_nothing(array: Array | None) -> Array:
+    """Return an optional array as a kernel takes it."""
+    return NOTHING if array is None else array
 
 
 def backend_name(storage: str) -> str:

@@ -15,11 +15,10 @@ import numpy as np
 from ..interface.arrays import Array, Host, scaled
 from ..interface.operator import Operator
 from . import kernels, threads
+from .kernels import NOTHING, or_nothing
 from .space import CpuSpace
 from .tiles import Tile, by_tiles, tiles
 
-#: What a kernel takes in place of an optional array.
-NOTHING = np.empty(0)
 _EVERY_LINE = np.empty(0, np.int64)
 #: A sweep with over two shares merges them this many times for each.
 ROUNDS_A_SHARE = 2
@@ -34,11 +33,6 @@ def read_only(array: Host) -> Host:
     view = array.view(np.ndarray)
     view.flags.writeable = False
     return view
-
-
-def or_nothing(array: Array | None) -> Array:
-    """Return an optional array as a kernel takes it."""
-    return NOTHING if array is None else array
 
 
 def normal_in_two_passes(

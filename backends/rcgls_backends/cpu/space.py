@@ -13,6 +13,7 @@ from ..array_api.matrix import is_run
 from ..interface.arrays import Array, Host, spans
 from ..interface.space import Pair
 from . import kernels, threads
+from .kernels import NOTHING, or_nothing
 from .lapack import LapackSpace
 
 _Item = TypeVar("_Item")
@@ -131,6 +132,12 @@ class CpuSpace(LapackSpace):
         with self._blas_for(basis, y):
             return _subtract_in_blocks(y, basis, amounts, np.matmul)
 
+    def shifted(self, block: Any, origin: Any, scale: Any, dtype: Any) -> Array:
+        if origin is None or not kernels.can_read(block):
+            return super().shifted(block, origin, scale, dtype)
+        down, across = (NOTHING, or_nothing(scale)), (origin, NOTHING)
+        return centred_block(block, is_by_columns(block), down, across, dtype)
+
     def _shares(self, y: Array, vectors: int) -> int:
         """Return the threads for a pass over y and that many other vectors like it."""
         return self.workers(y.shape[0] * y.shape[1] * (vectors + 1) // threads.DENSE_PER_SPARSE)
@@ -138,6 +145,21 @@ class CpuSpace(LapackSpace):
     def _blas_for(self, basis: Array, y: Array) -> AbstractContextManager[object]:
         is_large = basis.shape[1] * y.shape[1] >= _MANY**2
         return nullcontext() if is_large else self.serial_blas()
+
+
+def is_by_columns(array: Host) -> bool:
+    """Tell whether a column's entries lie closer together than a row's."""
+    return not array.flags.c_contiguous and abs(array.strides[0]) < abs(array.strides[1])
+
+
+def centred_block(block: Array, by_columns: bool, down: Pair, across: Pair, dtype: Any) -> Host:
+    """Do `FusedRows.adjusted_rows` on a whole array. An empty shift or scale stands for ones."""
+    out = np.empty(block.shape, dtype, order="F" if by_columns else "C")
+    if by_columns:
+        kernels.native.centred_block(block.T, *across, *down, out.T)
+    else:
+        kernels.native.centred_block(block, *down, *across, out)
+    return out
 
 
 def _subtract_in_blocks(y: Any, left: Any, right: Any, multiply: Any) -> Array:

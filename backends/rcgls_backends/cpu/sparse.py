@@ -10,7 +10,8 @@ from ..interface.arrays import Array, Host
 from ..interface.operator import Operator
 from ..interface.steps import Quadratic, Stepper, Sweeper
 from . import compressed, kernels, threads
-from .lines import Lines, normal_in_two_passes, or_nothing
+from .kernels import or_nothing
+from .lines import Lines, normal_in_two_passes
 from .plain_sparse import PlainSparse
 from .steppers import CompiledStepper, LazyStepper, block_sweeper
 from .sweeps import CoordinateSweeper

@@ -11,7 +11,7 @@ from ..interface.arrays import Host, float_type
 from ..interface.operator import Operator
 from . import kernels
 from .dense import CompiledDense, PlainDense, is_mapped
-from .space import CpuSpace
+from .space import CpuSpace, is_by_columns
 
 if TYPE_CHECKING:
     from .plain_sparse import PlainSparse
@@ -25,16 +25,10 @@ def store(A: Any) -> Operator:
 def _store_dense(array: Host) -> Operator:
     if array.dtype == bool:
         array = array.view(np.uint8)
-    if not (_is_native(array) or is_mapped(array)):
+    if not (array.dtype.isnative and array.flags.aligned) and not is_mapped(array):
         array = array.astype(array.dtype.newbyteorder("="))
-    by_columns = not array.flags.c_contiguous and abs(array.strides[0]) < abs(array.strides[1])
-    # The kernels read neither half nor extended precision.
-    is_readable = kernels.native is not None and _is_native(array) and array.dtype.char not in "eg"
-    return (CompiledDense if is_readable else PlainDense)(array, CpuSpace(), by_columns)
-
-
-def _is_native(array: Host) -> bool:
-    return bool(array.dtype.isnative and array.flags.aligned)
+    kind = CompiledDense if kernels.can_read(array) else PlainDense
+    return kind(array, CpuSpace(), is_by_columns(array))
 
 
 def _floats(data: Host) -> Host:

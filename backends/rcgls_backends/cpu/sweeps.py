@@ -15,7 +15,8 @@ import numpy as np
 from ..interface.arrays import Array, Host, scaled
 from ..interface.steps import Move, Quadratic
 from . import kernels, threads
-from .lines import NOTHING, ROUNDS_A_SHARE, Lines, or_nothing
+from .kernels import NOTHING, or_nothing
+from .lines import ROUNDS_A_SHARE, Lines
 from .schedule import Schedule
 from .tiles import Tile, by_tiles, tiles
 
