@@ -72,7 +72,7 @@ def _exercise(matrix: Any) -> dict[str, Host]:
 
     with space.active():
         outputs = {"squares": matrix.column_squares(draw(rows))}
-        for k in (1, 2):
+        for k in (1, 2, 9):
             outputs[f"product with {k}"] = matrix.matmul(draw(size, k))
             outputs[f"transpose with {k}"] = matrix.T.matmul(draw(rows, k))
         outputs |= {
@@ -82,6 +82,10 @@ def _exercise(matrix: Any) -> dict[str, Host]:
             "update": space.subtract(draw(rows, 2), [draw(rows, 2), draw(rows, 2)], draw(2, 2)),
             "wide dots": space.dot(draw(rows, 33), draw(rows, 33)),
         }
+        for k in (2, 33):
+            # Small whole numbers, whose sums the CPU finds exactly in float32.
+            whole = space.asarray(rng.integers(9, size=(rows, k)), space.xp.float32)
+            outputs[f"float32 dots of {k}"] = space.dot(whole, whole)
         if isinstance(matrix, SparseGram):
             outputs["sparse Gram matrix"] = space.symmetric(matrix.sparse_gram(draw(rows)))
 

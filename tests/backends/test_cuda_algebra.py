@@ -8,7 +8,10 @@ import pytest
 from benchmarks.problems import many_targets
 from rcgls_backends.cuda import blas, tensor_cores
 from rcgls_backends.cuda.space import current_space
+from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.arrays import spans
+from rcgls_backends.interface.space import Space
+from rcgls_backends.interface.view import View
 from rcgls_gpu import ridge, ridge_path, solve_spd
 from rcgls_gpu.estimators import KernelRidge
 
@@ -150,6 +153,8 @@ def test_tf32_rounds_cupys_products_and_not_ours(cupy, space, tf32):
 
 
 TF32_JOBS = {
+    "many targets": lambda X, Y: ridge(X, Y, fit_intercept=True),
+    "wide": lambda X, Y: ridge(X[:65], Y[:65], fit_intercept=True),
     "path": lambda X, Y: ridge_path(X, Y[:, 0], np.geomspace(1, 100, 12)),
     "sweep": lambda X, Y: ridge(X, Y[:, :2], 1e3, method="sweep", block_size=20),
     "positive definite": lambda X, Y: solve_spd(X[:60, :1] * X[:60, 0], Y[:60], 10.0),
@@ -161,7 +166,7 @@ TF32_JOBS = {
 
 @pytest.mark.parametrize("name", TF32_JOBS)
 def test_no_product_is_left_to_the_tf32_setting(cupy, stats, tf32, name):
-    X, Y = (cupy.asarray(x.astype("f4")) for x in many_targets(300, 60, 80))
+    X, Y = (cupy.asarray(x.astype("f4")) for x in many_targets(300, 70, 80))
     TF32_JOBS[name](X, Y)
     assert stats.flops and not stats.flops["gemm", "tf32"]
 
@@ -172,3 +177,65 @@ def test_solves_with_every_call_halved(cupy, limit, order, options):
     A, b = problem(20, 8, k=3)
     result = ridge(cupy.asarray(A, order=order), b, 30.0, fit_intercept=True, **options)
     assert_solves(result, lapack(A, b, 30.0, True)[0])
+
+
+@pytest.fixture
+def plain(cupy, space):
+    """The array API's versions of the space's methods, on the same device."""
+    return Space(space.xp, space.device)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    ("stored", "dtype"), [("f4", "f4"), ("f4", "f8"), ("f8", "f4"), ("i2", "f8")]
+)
+def test_shifted_blocks_match_the_plain_ones(cupy, space, plain, layout, stored, dtype):
+    rng = np.random.default_rng(0)
+    block = LAYOUTS[layout](cupy, (99 + 9 * rng.standard_normal((7, 5))).astype(stored))
+    origins, scales = cupy.arange(97.0, 102.0), cupy.asarray(rng.random(7))
+    for origin, scale in itertools.product((origins, None), (scales, None)):
+        found, wanted = (s.shifted(block, origin, scale, dtype).get() for s in (space, plain))
+        np.testing.assert_allclose(found, wanted, rtol=4 * np.finfo(dtype).eps, strict=True)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_products_of_a_block_match_the_plain_ones(cupy, space, plain, monkeypatch, layout, dtype):
+    monkeypatch.setattr("rcgls_backends.cuda.space._LEAST_SYRK_COLUMNS", 20)
+    X = problem(70, 33)[0].astype(dtype)
+    x, y = cupy.linspace(1, 2, 70), cupy.linspace(-1, 1, 33)
+    operations = [
+        lambda s, block: s.syrk(block),
+        lambda s, block: s.syrk(block[:, :5]),
+        lambda s, block: s.add_outer(block, x, y),
+        lambda s, block: s.dot(block, block[::-1]),
+        lambda s, block: s.dot(block[:, :3], block[:, 1:4]),
+    ]
+    for operation in operations:
+        found, wanted = (operation(s, LAYOUTS[layout](cupy, X)).get() for s in (space, plain))
+        np.testing.assert_allclose(found, wanted, atol=300 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("targets", [9, 48, 49])
+def test_float64_products_with_a_float32_matrix(cupy, monkeypatch, layout, targets):
+    monkeypatch.setattr("rcgls_backends.cuda.dense._BLOCK_CHUNK", 40)
+    monkeypatch.setattr("rcgls_backends.cuda.runtime._GRID", 3)
+    A, u = problem(131, 45, k=targets)
+    A[0] *= 1e-40  # Subnormal in float32.
+    A, v = A.astype("f4"), u[:45]
+    matrix = as_matrix(LAYOUTS[layout](cupy, A))
+    np.testing.assert_allclose(matrix.matmul(cupy.asarray(v)).get(), A @ v, rtol=1e-9)
+    np.testing.assert_allclose(matrix.T.matmul(cupy.asarray(u)).get(), A.T @ u, rtol=1e-9)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_centred_rows_of_a_view(cupy, layout):
+    rng = np.random.default_rng(0)
+    A, scale, mean = rng.random((9, 6)).astype("f4"), rng.random(9), rng.random((6, 1))
+    matrix = as_matrix(LAYOUTS[layout](cupy, A))
+    view = View(matrix, cupy.asarray(scale), None, cupy.ones((9, 1)), cupy.asarray(mean))
+    B = scale[:, None] * (A - mean.T)
+    for own, whole, dtype in [(view, B, "f4"), (view.T, B.T, "f8")]:
+        block, rtol = own.dense_rows(slice(1, 5), dtype).get(), 4 * np.finfo(dtype).eps
+        np.testing.assert_allclose(block, whole[1:5].astype(dtype), rtol=rtol, strict=True)

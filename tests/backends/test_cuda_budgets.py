@@ -82,17 +82,34 @@ def test_blocks_go_to_float32_cublas_with_no_copy(stats, cupy, order, options):
     assert cublas_share(stats) >= 0.8 and stats.peak - before < A.nbytes / 2
 
 
-@pytest.mark.parametrize(("shape", "dtype"), [((4000, 200, 1), "f4"), ((4000, 1000, 1), "f8")])
-def test_the_gram_matrix_is_formed_in_float32(stats, cupy, shape, dtype):
-    A, b = (x.astype(dtype) for x in many_targets(*shape))
-    result = ridge(cupy.asarray(A), cupy.asarray(b), 10.0)
-    assert_solves(result, lapack(A, b, 10.0)[0], result.tol)
-    assert stats.flops["syrk", "float32"] and not stats.flops["syrk", "float64"]
-    assert cublas_share(stats) >= 0.9
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Make a temporary block as small a part of the test's data as it is of large data."""
+    monkeypatch.setattr(CudaSpace, "block_entries", 1 << 18)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_many_targets(stats, cupy, dtype):
+@pytest.mark.parametrize(("offset", "weighted", "order"), [(0, False, "C"), (100, True, "F")])
+def test_a_tall_fit_moves_few_times_its_bytes(stats, cupy, dtype, offset, weighted, order):
+    A, b = many_targets(12_000, 100, 1)
+    A, b = (A + offset).astype(dtype), b.astype(dtype)
+    weights = 1.0 + np.arange(len(A)) % 3 if weighted else None
+    there = cupy.asarray(A, order=order), cupy.asarray(b)
+    stats.reset()
+    result = ridge(*there, 1.0, fit_intercept=True, sample_weight=weights)
+    assert stats.bytes <= 8 * A.nbytes and stats.calls <= 120
+    assert_solves(result, lapack(A, b.astype(float), 1.0, True, weights)[0], result.tol)
+
+
+def test_a_large_gram_matrix_goes_to_the_tensor_cores(stats, cupy):
+    A, b = (x.astype(float) for x in many_targets(3000, 1100, 1))
+    result = ridge(cupy.asarray(A), cupy.asarray(b), 10.0, fit_intercept=True)
+    assert_solves(result, lapack(A, b, 10.0, True)[0])
+    assert cublas_share(stats, "float16") >= 0.8 and result.iterations <= 4
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_many_targets(stats, cupy, small_blocks, dtype):
     A, b = (x.astype(dtype) for x in many_targets(4000, 200, 500))
     before, there = stats.live, (cupy.asarray(A), cupy.asarray(b))
     result = ridge(*there, 10.0)
@@ -102,7 +119,7 @@ def test_many_targets(stats, cupy, dtype):
 
 
 @pytest.mark.parametrize("cv", [None, 3])
-def test_targets_stream_from_the_host(stats, cv):
+def test_targets_stream_from_the_host(stats, small_blocks, cv):
     X, y = many_targets(300, 20, 20_000)
     before = stats.live
     model = RidgeCV([1, 100], cv=cv, alpha_per_target=True, device="cuda").fit(X, y)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -11,18 +12,24 @@ from ..array_api.block import ColumnBlock
 from ..array_api.matrix import DenseMatrix, is_run
 from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator
+from ..interface.space import Pair
 from ..interface.steps import Quadratic, Sweeper, SweepSearch, sweep_of_steps
-from . import blas
+from . import blas, elementwise
 from .matrix import CudaMatrix, Product, device_rates
-from .runtime import Kernel
+from .runtime import BLOCK, Kernel
 from .search import sweep_search
 from .space import CudaSpace
 from .sweeps import DenseSweeper
 
-#: Terms of one sum that a warp takes, and that a thread takes.
-_WARP_CHUNK, _THREAD_CHUNK = 2048, 64
-#: TILE in `dense.cu`. Beyond it, widening a float32 matrix for cuBLAS is quicker.
-_TILE, _WIDENED_ENTRIES = 8, 1 << 22
+#: The terms of one sum that a block of threads takes, that a warp takes, and that a thread takes.
+_BLOCK_CHUNK, _WARP_CHUNK, _THREAD_CHUNK = 512, 2048, 64
+#: The targets that `dense_product` serves with one read of the matrix: TILE in `dense.cu`.
+_TILE = 8
+#: The most targets of `dense_tiled`, and its OUTPUTS. With more targets, the arithmetic outweighs
+#: the cost of widening the matrix for cuBLAS.
+_TILED_TARGETS, _TILED_ROWS = 48, 128
+#: A matrix is widened in at least this many parts, so that the copies take little memory.
+_WIDENED_PARTS = 8
 
 
 class CudaDense(CudaMatrix):
@@ -55,13 +62,28 @@ class CudaDense(CudaMatrix):
         return CudaDense(self.array, self.space, narrow=True) if usable else self
 
     def matmul(self, v: Array) -> Array:
-        space, (rows, size), k = self.space, self.shape, v.shape[1]
+        space, targets = self.space, v.shape[1]
         if self._blas:
-            out = space.cupy.empty((rows, k), self.dtype)
-            return space.cast(blas.gemm(self.array, space.cast(v, self.dtype), out), space.dtype)
-        if k <= _TILE:
+            return space.cast(space.matmul(self.array, space.cast(v, self.dtype)), space.dtype)
+        if targets <= _TILE:
             return super().matmul(v)
-        total, entries = space.zeros(rows, k), min(_WIDENED_ENTRIES, self.entries // 8)
+        if targets <= _TILED_TARGETS and self.dtype == np.float32:
+            return self._tiled_product(v)
+        return self._widened_product(v)
+
+    def _tiled_product(self, v: Array) -> Array:
+        array, (rows, size), targets = self.array, self.shape, v.shape[1]
+        out, strides = self.space.zeros(rows, targets), [s // array.itemsize for s in array.strides]
+        blocks = math.ceil(rows / _TILED_ROWS) * math.ceil(size / _BLOCK_CHUNK)
+        matrix = (array, *strides, int(self.by_columns), rows, size, _BLOCK_CHUNK)
+        Kernel("dense_tiled")(BLOCK * blocks, *matrix, self.space.packed(v), targets, out)
+        return out
+
+    def _widened_product(self, v: Array) -> Array:
+        """Multiply in cuBLAS, by float64 copies of a few lines at a time."""
+        space, (rows, size) = self.space, self.shape
+        total = space.zeros(rows, v.shape[1])
+        entries = min(space.block_entries, self.entries // _WIDENED_PARTS)
         if rows < size:
             for span in spans(size, max(1, entries // rows)):
                 blas.gemm(space.cast(self.array[:, span], space.dtype), v[span], total, beta=1.0)
@@ -73,6 +95,14 @@ class CudaDense(CudaMatrix):
     def dense_rows(self, span: slice) -> Array:
         rows: Array = self.array[span, :]
         return rows
+
+    def adjusted_rows(self, span: slice, down: Pair, across: Pair, dtype: Any) -> Array:
+        block, flip = self.array[span, :], elementwise.lies_by_columns(self.array)
+        if flip:
+            block, down, across = block.T, across, down
+        out: Array = self.space.cupy.empty(block.shape, dtype)
+        elementwise.kernel("centre_and_scale")(block, *(x[:, None] for x in down), *across, out)
+        return out.T if flip else out
 
     def submatrix(self, indices: Host) -> Array:
         return DenseMatrix(self.array, self.space, self.by_columns).submatrix(indices)

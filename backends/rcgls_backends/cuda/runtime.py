@@ -38,7 +38,7 @@ KERNELS = {
         *_instances("steps_apply", _INDICES, _FLAGS),
         *_instances("steps_finish", _FLAGS),
     ],
-    "dense": _instances("dense_product", _VALUES, _FLAGS, _FLAGS, ("1", "8")),
+    "dense": [*_instances("dense_product", _VALUES, _FLAGS, _FLAGS, ("1", "8")), "dense_tiled"],
     "steps": ["step_weigh", "step_cross", "step_conjugate", "step_advance"],
     "sweep": [
         *_instances("sweep_propose", _VALUES),
@@ -49,7 +49,11 @@ KERNELS = {
     "search": [
         f"search_{name}" for name in ("along", "deflate", "excess", "propose", "conjugate", "move")
     ],
-    "vectors": ["vector_dots", "vector_wide_dots", "vector_subtract"],
+    "vectors": [
+        *_instances("vector_dots", _VALUES),
+        *_instances("vector_wide_dots", _VALUES),
+        "vector_subtract",
+    ],
 }
 _FILES = {name: file for file, names in KERNELS.items() for name in names}
 WARP, BLOCK = 32, 256

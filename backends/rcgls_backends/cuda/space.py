@@ -13,16 +13,20 @@ import numpy as np
 
 from ..interface.arrays import Array, spans
 from ..interface.space import Inverse, Pair, Space
-from . import blas, tensor_cores
+from . import blas, elementwise, tensor_cores
 from .runtime import VECTOR_BLOCKS, Kernel
 
 _Formula = TypeVar("_Formula", bound=Callable[..., Any])
 
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 #: The vectors that one launch takes: BATCH in `vectors.cu`.
 _BATCH = 8
 #: From this many targets on, neighbouring threads take neighbouring targets, and each thread sums
 #: this many rows.
 _MANY_TARGETS, _ROWS_A_THREAD = 32, 64
+#: cuBLAS's syrk gives a tile of its result to one block of threads, so a narrower result would
+#: leave most of the device idle. Its gemm also divides the sums.
+_LEAST_SYRK_COLUMNS = 512
 #: Sums start from zeros that are cleared this many at a time.
 _SCALARS = 4096
 #: The most bytes in one copy from the host.
@@ -35,6 +39,9 @@ class DeviceMemoryError(MemoryError):
 
 class CudaSpace(Space):
     """CuPy arrays in float64, whatever the matrix is stored in."""
+
+    # 256 MB. A fast card passes over less in the time that Python takes to ask for it.
+    block_entries = 1 << 25
 
     def __init__(self, device: Any) -> None:
         super().__init__(import_module("array_api_compat.cupy"), device)
@@ -63,7 +70,7 @@ class CudaSpace(Space):
         )
 
     def fuse(self, formula: _Formula) -> _Formula:
-        return cast(_Formula, _fused(formula))
+        return cast(_Formula, elementwise.fused(formula))
 
     def asarray(self, host: Any, dtype: Any = None) -> Array:
         """Upload a piece at a time, since CuPy would pin up to twice the array on the host."""
@@ -79,13 +86,13 @@ class CudaSpace(Space):
         return cast(Array, array)
 
     def cast(self, x: Array, dtype: Any) -> Array:
-        if {x.dtype, np.dtype(dtype)} != {np.dtype("f4"), np.dtype("f8")}:
+        if x.dtype == dtype:
+            return x
+        if x.dtype not in _FLOATS or np.dtype(dtype) not in _FLOATS:
             return super().cast(x, dtype)
-        convert = _elementwise("widen" if x.dtype == np.float32 else "narrow")
-        if x.ndim == 2 and x.shape[1] > 1 and blas.layout(x) == (blas.PLAIN, x.shape[0]):
-            # An elementwise kernel's result lies by rows, and this one should lie as x does.
-            return cast(Array, convert(x.T).T)
-        return cast(Array, convert(x))
+        if elementwise.lies_by_columns(x):
+            return self.cast(x.T, dtype).T
+        return cast(Array, elementwise.kernel("convert")(x, self.cupy.empty(x.shape, dtype)))
 
     @cached_property
     def attributes(self) -> dict[str, int]:
@@ -99,9 +106,9 @@ class CudaSpace(Space):
         """Return a kernel's `scale` and `step` arguments; None means ones."""
         return (self.one, 0) if scale is None else (self.packed(scale), 1)
 
-    def packed(self, x: Array) -> Array:
+    def packed(self, x: Array, dtype: Any = np.float64) -> Array:
         """Return x as kernels need it, since they ignore strides and types."""
-        array: Array = self.cupy.ascontiguousarray(self.cast(x, self.dtype))
+        array: Array = self.cupy.ascontiguousarray(self.cast(x, dtype))
         return array
 
     def scalars(self, *shape: int) -> Any:
@@ -113,7 +120,7 @@ class CudaSpace(Space):
         return zeros.reshape(shape)
 
     def ratio(self, top: Array, bottom: Array) -> Array:
-        quotient: Array = _elementwise("ratio")(top, bottom)
+        quotient: Array = elementwise.kernel("ratio")(top, bottom)
         return quotient
 
     def dot(self, x: Array, y: Array) -> Array:
@@ -123,19 +130,21 @@ class CudaSpace(Space):
         assert all(x.shape == y.shape for x, y in pairs), "the kernels do not broadcast"
         k = pairs[0][0].shape[1]
         out = self.scalars(len(pairs), k)
+        in_float32 = all(x.dtype == y.dtype == np.float32 for x, y in pairs)
+        dtype = _FLOATS[0] if in_float32 else _FLOATS[1]
         for span in spans(len(pairs), _BATCH):
             operands: list[Any] = []
             for x, y in pairs[span]:
-                packed = self.packed(x)
-                operands += [packed, packed if y is x else self.packed(y), x.shape[0]]
+                packed = self.packed(x, dtype)
+                operands += [packed, packed if y is x else self.packed(y, dtype), x.shape[0]]
             length = max(operands[2::3])
-            operands += [out, out, 0] * (_BATCH - len(pairs[span]))
+            operands += [packed, packed, 0] * (_BATCH - len(pairs[span]))
             if k < _MANY_TARGETS:
                 grid = {"targets": k, "most": VECTOR_BLOCKS}
-                Kernel("vector_dots")(length, *operands, k, out[span], **grid)
+                Kernel("vector_dots", dtype)(length, *operands, k, out[span], **grid)
             else:
                 parts = -(-length // _ROWS_A_THREAD)
-                Kernel("vector_wide_dots")(parts * k, *operands, k, parts, out[span])
+                Kernel("vector_wide_dots", dtype)(parts * k, *operands, k, parts, out[span])
         return cast(Array, out)
 
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
@@ -169,6 +178,32 @@ class CudaSpace(Space):
     def subtract_product(self, y: Array, basis: Array, amounts: Array) -> Array:
         return cast(Array, blas.gemm(basis, amounts, self.packed(y), -1.0, 1.0))
 
+    def shifted(self, block: Array, origin: Array | None, scale: Array | None, dtype: Any) -> Array:
+        if origin is None and scale is None:
+            return self.cast(block, dtype)
+        origins = 0.0 if origin is None else self.cast(origin, self.dtype)[None, :]
+        scales = 1.0 if scale is None else self.cast(scale, self.dtype)[:, None]
+        by_columns = elementwise.lies_by_columns(block)
+        out: Array = self.cupy.empty(block.shape, dtype, order="F" if by_columns else "C")
+        operands = [block, origins, scales, out]
+        if by_columns:
+            operands = [x if isinstance(x, float) else x.T for x in operands]
+        elementwise.kernel("shift_and_scale")(*operands)
+        return out
+
+    def syrk(self, block: Array) -> Array:
+        order = block.shape[1]
+        if order < _LEAST_SYRK_COLUMNS:
+            return self.matmul(block.T, block)
+        whole = self.cupy.zeros((order, order), block.dtype)
+        blas.syrk(block, whole)
+        return cast(Array, elementwise.kernel("mirror_in_place")(order, whole, size=whole.size))
+
+    def add_outer(self, matrix: Array, x: Array, y: Array) -> Array:
+        if elementwise.lies_by_columns(matrix):
+            return self.add_outer(matrix.T, y, x).T
+        return cast(Array, elementwise.kernel("add_product")(x[:, None], y, matrix))
+
     def gram(
         self, block: Callable[[slice], Array], spans: Sequence[slice], *, rough: bool = False
     ) -> Array:
@@ -191,7 +226,7 @@ class CudaSpace(Space):
         if not isinstance(shift, int | float):
             dtype, shift = np.result_type(dtype, shift.dtype), self.cast(shift, self.dtype)
         whole: Array = self.cupy.empty(gram.shape, dtype)
-        _elementwise("mirror")(gram, gram.T, shift, gram.shape[0], whole)
+        elementwise.kernel("symmetric")(gram, gram.T, shift, gram.shape[0], whole)
         return whole
 
     def cholesky(self, gram: Array, shift: Array, *, overwrite: bool = False) -> Array | None:
@@ -219,36 +254,6 @@ def _attributes(device: int) -> dict[str, int]:
     import cupy
 
     return dict(cupy.cuda.Device(device).attributes)
-
-
-@cache
-def _fused(formula: Callable[..., Any]) -> Callable[..., Any]:
-    import cupy
-
-    kernel = cupy.fuse(kernel_name=formula.__name__)(lambda *arrays: formula(cupy, *arrays))
-    return lambda xp, *arrays: kernel(*arrays)
-
-
-#: The inputs, outputs and code of each elementwise kernel. `i` counts the entries row by row.
-_ELEMENTWISE = {
-    # CuPy's own conversions flush subnormal floats to zero.
-    "widen": ("float32 x", "float64 y", 'asm("cvt.f64.f32 %0, %1;" : "=d"(y) : "f"(x))'),
-    "narrow": ("float64 x", "float32 y", 'asm("cvt.rn.f32.f64 %0, %1;" : "=f"(y) : "d"(x))'),
-    "ratio": ("float64 a, float64 b", "float64 c", "c = b > 0 ? a / b : 0"),
-    "mirror": (
-        "T upper, T lower, float64 shift, int64 size",
-        "U whole",
-        "const long long row = i / size, column = i % size;"
-        "whole = row == column ? upper + shift : row < column ? upper : lower",
-    ),
-}
-
-
-@cache
-def _elementwise(name: str) -> Any:
-    import cupy
-
-    return cupy.ElementwiseKernel(*_ELEMENTWISE[name], name)
 
 
 def current_space() -> CudaSpace:

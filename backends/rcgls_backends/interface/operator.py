@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from .arrays import ROUNDOFF, Array, Host
-from .space import Space
+from .space import Pair, Space
 from .steps import Quadratic, Stepper, Sweeper
 
 
@@ -159,9 +159,7 @@ class Float32Copy(Protocol):
 
 @runtime_checkable
 class FusedRows(Protocol):
-    def adjusted_rows(
-        self, span: slice, down: tuple[Host, Host], across: tuple[Host, Host], dtype: Any
-    ) -> Array:
+    def adjusted_rows(self, span: slice, down: Pair, across: Pair, dtype: Any) -> Array:
         """Return rows less an outer product, then scaled; each pair is a shift and a scale."""
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from .arrays import Array, Host, scaled, spans
 from .operator import CountSketch, FusedNormal, FusedRows, Operator, Rows, SparseGram, columns_of
+from .space import Pair, Space
 from .summation import accurate_matmul, accurate_product
 
 _BLOCK_ENTRIES = 1 << 20
@@ -112,7 +113,8 @@ class View:
     def row_spans(self, least: int = 1024) -> list[slice]:
         """Cut the rows into blocks to hold densely, `least` high if B is as wide as that."""
         rows, size = self.matrix.shape
-        return spans(rows, max(_BLOCK_ENTRIES // size, min(size, least)))
+        entries = max(_BLOCK_ENTRIES, self.matrix.space.block_entries)
+        return spans(rows, max(entries // size, min(size, least)))
 
     def dense_rows(self, span: slice, dtype: Any) -> Array:
         """Return a block of B's rows, centred entry by entry so that nothing cancels."""
@@ -121,8 +123,8 @@ class View:
         if all(part is None for part in (self.left, self.row_scale, self.column_scale)):
             return space.cast(matrix.dense_rows(span), dtype)
         if isinstance(matrix, FusedRows) and (self.left is None or self.left.shape[1] == 1):
-            down = _factors(self.left, self.row_scale, span)
-            across = _factors(self.right, self.column_scale, slice(0, matrix.shape[1]))
+            down = _factors(space, self.left, self.row_scale, span)
+            across = _factors(space, self.right, self.column_scale, slice(0, matrix.shape[1]))
             return matrix.adjusted_rows(span, down, across, dtype)
         block = space.cast(matrix.dense_rows(span), space.dtype)
         if self.left is not None and self.right is not None:
@@ -145,10 +147,14 @@ class View:
         return min(dense, sparse), sparse <= dense
 
     def gram(self, dtype: Any) -> Array:
-        """Return ``BᵀB`` in that float type. Only its upper triangle is defined."""
+        """Return ``BᵀB`` in that float type. Only its upper triangle is defined.
+
+        In float32 it serves only to precondition, so a device may round B further.
+        """
         space = self.matrix.space
         if not (isinstance(self.matrix, SparseGram) and self.gram_flops()[1]):
-            return space.gram(lambda span: self.dense_rows(span, dtype), self.row_spans())
+            rows, rough = partial(self.dense_rows, dtype=dtype), dtype != space.dtype
+            return space.gram(rows, self.row_spans(), rough=rough)
         gram = self.matrix.sparse_gram(None if self.row_scale is None else self.row_scale**2)
         if self.column_scale is not None:
             gram *= self.column_scale[:, None]
@@ -213,9 +219,9 @@ def view_of(
     return View(matrix, scale, None, ones, mean)
 
 
-def _factors(shift: Array | None, scale: Array | None, part: slice) -> tuple[Host, Host]:
+def _factors(space: Space, shift: Array | None, scale: Array | None, part: slice) -> Pair:
     length = part.stop - part.start
     return (
-        np.zeros(length) if shift is None else np.array(shift[part, 0]),
-        np.ones(length) if scale is None else np.array(scale[part]),
+        space.zeros(length) if shift is None else space.copy(shift[part, 0]),
+        space.ones(length) if scale is None else space.copy(scale[part]),
     )

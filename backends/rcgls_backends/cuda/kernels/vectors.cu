@@ -2,30 +2,32 @@
 
 #define BATCH 8
 #define EIGHT(F) F(0), F(1), F(2), F(3), F(4), F(5), F(6), F(7)
-#define PAIR(h) const double* x##h, const double* y##h, i64 length##h
+#define PAIR(h) const T* x##h, const T* y##h, i64 length##h
 #define VECTOR(h) const double* x##h
 #define X(h) x##h
 #define Y(h) y##h
 #define LENGTH(h) length##h
 
-// out[h] += the product of pair h. A pair that is not wanted has no length.
+// out[h] += the product of pair h, in float64. A pair that is not wanted has no length.
+template <typename T>
 __global__ void vector_dots(EIGHT(PAIR), i64 k, double* out) {
-    const double *xs[BATCH] = {EIGHT(X)}, *ys[BATCH] = {EIGHT(Y)};
+    const T *xs[BATCH] = {EIGHT(X)}, *ys[BATCH] = {EIGHT(Y)};
     const i64 lengths[BATCH] = {EIGHT(LENGTH)};
     EACH_TARGET(t) {
 #pragma unroll
         for (int h = 0; h < BATCH; h++) {
             if (thread_number() - lane() >= lengths[h]) continue;
             double total = 0.0;
-            EACH(i, lengths[h]) total += xs[h][i * k + t] * ys[h][i * k + t];
+            EACH(i, lengths[h]) total += widen(xs[h][i * k + t]) * widen(ys[h][i * k + t]);
             warp_add(out + h * k + t, total);
         }
     }
 }
 
 // The same for many targets: neighbouring threads take neighbouring targets, and a span of rows.
+template <typename T>
 __global__ void vector_wide_dots(EIGHT(PAIR), i64 k, i64 spans, double* out) {
-    const double *xs[BATCH] = {EIGHT(X)}, *ys[BATCH] = {EIGHT(Y)};
+    const T *xs[BATCH] = {EIGHT(X)}, *ys[BATCH] = {EIGHT(Y)};
     const i64 lengths[BATCH] = {EIGHT(LENGTH)};
     EACH(task, spans * k) {
         const i64 t = task % k, first = task / k;
@@ -34,7 +36,7 @@ __global__ void vector_wide_dots(EIGHT(PAIR), i64 k, i64 spans, double* out) {
             if (first >= lengths[h]) continue;
             double total = 0.0;
             for (i64 i = first; i < lengths[h]; i += spans) {
-                total += xs[h][i * k + t] * ys[h][i * k + t];
+                total += widen(xs[h][i * k + t]) * widen(ys[h][i * k + t]);
             }
             atomicAdd(out + h * k + t, total);
         }
