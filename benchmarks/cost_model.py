@@ -1,137 +1,162 @@
-"""Predict GPU times from the calls, bytes and flops that the host runtime counts.
+"""Predict GPU times from the calls, the work and the Python time that the host runtime records.
 
-No GPU produced these figures. Run ``python -m tests.hostcupy benchmarks.cost_model``.
+No GPU produced these figures, and benchmarks/gpu.md says what they assume.
+Run ``python -m tests.hostcupy benchmarks.cost_model``.
 """
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Callable, Iterator
-from functools import partial
+from contextlib import contextmanager
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
+from rcgls_backends.cuda import matrix, space
 from rcgls_gpu import ridge
-from tests.hostcupy import stats
+from tests.hostcupy import measure
+from tests.hostcupy.memory import memory
+from tests.hostcupy.meter import Measurement
 
 from . import gpu, peers, problems
-from .problems import answer
-from .report import relative_error, table
+from .cards import CARDS, Card
+from .report import chosen, command_line, print_table, relative_error
 
-#: The host's seconds for a call and for a wait, and the least that a kernel takes.
-_CALL, _WAIT, _KERNEL = 10e-6, 20e-6, 3e-6
-#: The share of the peak rate that each kind of routine is taken to reach.
-_MEMORY, _PRODUCTS, _FACTORISATIONS = 0.8, 0.8, 0.1
-_SOLVER_ROUTINES = ("potrf", "potrs", "syevd")
-
-
-class Card(NamedTuple):
-    """The maker's peak figures, without tensor cores."""
-
-    name: str
-    processors: int
-    bandwidth: float
-    float32_flops: float
-    float64_slowdown: int
-
-    def attributes(self) -> dict[str, int]:
-        """Return what the planner reads from such a device."""
-        return {
-            "MultiProcessorCount": self.processors,
-            "SingleToDoublePrecisionPerfRatio": self.float64_slowdown,
-            "ClockRate": int(self.float32_flops / (2e3 * 128 * self.processors)),
-            "MemoryClockRate": int(self.bandwidth / (250 * 256)),
-            "GlobalMemoryBusWidth": 256,
-        }
-
-    def seconds(self, trace: list[Any], scale: float = 1.0) -> float:
-        """Play calls through one stream, with `scale` times their bytes and flops."""
-        host = device = 0.0
-        for name, size, flops, dtype, *_ in trace:
-            if name == "wait":
-                host = max(host, device) + _WAIT
-                continue
-            rate = self.float32_flops / (1 if dtype == "float32" else self.float64_slowdown)
-            rate *= _FACTORISATIONS if name in _SOLVER_ROUTINES else _PRODUCTS
-            host += _CALL
-            busy = max(size / (_MEMORY * self.bandwidth), flops / rate)
-            device = max(host, device) + max(_KERNEL, scale * busy)
-        return max(host, device)
+#: A rival is said to miss the target if its error is larger by this factor.
+_MISS = 1.5
+#: The most seconds for one of the runs that count `lsmr`'s iterations on the CPU.
+_PATIENCE = 30
 
 
-CARDS = [
-    Card("T4", 40, 320e9, 8.1e12, 32),
-    Card("RTX 4090", 128, 1008e9, 82.6e12, 64),
-    Card("A100", 108, 1555e9, 19.5e12, 2),
-]
+class Problem:
+    """A float32 problem on the device, with its answer and its rivals' runs."""
+
+    def __init__(self, A: Any, b: Any, alpha: float) -> None:
+        self.A, self.b, self.alpha = A.astype(np.float32), b.astype(np.float32), alpha
+        self.truth = problems.answer(self.A.astype(float), self.b.astype(float), alpha)
+        self.on_device = gpu.upload(self.A, self.b)
+        self._runs: dict[Any, Measurement] = {}
+
+    @cached_property
+    def lsmr(self) -> Measurement:
+        """CuPy's `lsmr`, given the iterations that SciPy's needs to meet the target.
+
+        Where float32 never meets it, they are those that float64 needs.
+        """
+        count = self._lsmr_iterations(np.float32) or self._lsmr_iterations(np.float64)
+        return measure(lambda: gpu.lsmr(*self.on_device, self.alpha, count).get())
+
+    def _lsmr_iterations(self, dtype: type) -> int | None:
+        A, b = self.A.astype(dtype), self.b.astype(dtype)
+
+        def solve(count: int) -> Any:
+            return lsmr(A, b, self.alpha**0.5, atol=0, btol=0, conlim=0, maxiter=count)[0]
+
+        return peers.least_iterations(solve, lambda x: self.error(x) / gpu.TOL, _PATIENCE)[0]
+
+    @cached_property
+    def normal_equations(self) -> Measurement:
+        return measure(lambda: gpu.normal_equations(*self.on_device, self.alpha).get())
+
+    def ours(self, card: Card, copies: float, options: dict[str, Any]) -> Measurement:
+        """Solve as that card would, if it were given so many copies of the problem."""
+        # With the method and the block size given, every card makes the same calls.
+        key = (copies, *options.values()) if "block_size" in options else (copies, card)
+        if key not in self._runs:
+            with _planned_for(card, copies):
+                run = measure(partial(self._solve, options))
+            assert self.error(run.value) <= gpu.TOL
+            self._runs[key] = run
+        return self._runs[key]
+
+    def _solve(self, options: dict[str, Any]) -> Any:
+        return ridge(*self.on_device, self.alpha, tol=gpu.TOL, rng=0, **options).x.get()
+
+    def error(self, x: Any) -> float:
+        return relative_error(x, self.truth)
 
 
-def traced(task: Callable[[], Any]) -> tuple[list[Any], Any]:
-    """Return a task's calls to the device, and its answer on the host."""
-    stats.reset()
-    x = task()
-    return list(stats.trace), x.get()
+@contextmanager
+def _planned_for(card: Card, copies: float) -> Iterator[None]:
+    """Give the planner a card's rates, and one copy's share of a large matrix's blocks.
+
+    So the run takes as many steps as the large problem would, each on one copy's part of the work.
+    """
+
+    def rates(place: Any, size: int, entries: int, bytes_an_entry: int) -> Any:
+        whole = matrix.device_rates(
+            place, int(copies * size), int(copies * entries), bytes_an_entry
+        )
+        share = round(whole.block_size / copies)
+        return whole._replace(block_size=share, overhead=whole.overhead / copies)
+
+    with (
+        mock.patch.object(space, "_attributes", lambda device: card.attributes()),
+        mock.patch("rcgls_backends.cuda.sparse.device_rates", rates),
+    ):
+        yield
 
 
-def _jobs(scale: float) -> Iterator[tuple[str, Any, Any, float]]:
-    def size(count: int) -> int:
-        return max(70, int(count * scale))
+class Row(NamedTuple):
+    """A problem, a way to solve it, and the name of the rival's run in `Problem`."""
 
-    text = problems.suite()[0] if scale == 1 else problems.generated(scale)[0]
-    A, b = text.load()
+    load: Callable[[], Problem]
+    rival: str
+    options: dict[str, Any] = {}
+    #: If given, the matrix is repeated along a diagonal until it has this many nonzeros.
+    nonzeros: float | None = None
+
+
+def predict(row: Row, cards: list[Card]) -> list[str]:
+    """Return a row's cells: its rival, its Python time over the rival's, and each card's times."""
+    problem = row.load()
+    theirs: Measurement = getattr(problem, row.rival)
+    copies = 1.0 if row.nonzeros is None else row.nonzeros / problem.A.nnz
+    runs = [problem.ours(card, copies, row.options) for card in cards]
+    rival, error = row.rival.replace("_", " "), problem.error(theirs.value)
+    if error > _MISS * gpu.TOL:
+        rival += f", which errs by {error:.0e}"
+    cells = [rival, f"{runs[0].seconds / theirs.seconds:.2g}"]
+    for card, run in zip(cards, runs, strict=True):
+        seconds = card.seconds(run, copies)
+        cells.append(f"{1e3 * seconds:,.0f} ms, {card.seconds(theirs, copies) / seconds:.2g}×")
+    return cells
+
+
+def _rows() -> dict[str, Row]:
+    text, rows = problems.suite()[0], {}
     for alpha in (1.0, 0.05):
-        yield f"{text.name}, alpha {alpha:g}", A.astype(np.float32), b, alpha
-    source = problems.images if scale == 1 else partial(problems.correlated, size(12_000), 70)
-    A, b = problems.features(lambda: source()[:2], size(12_000), size(3000))
-    yield f"features, {len(A):,} × {A.shape[1]:,}", A.astype(np.float32), b, 1.0
-    A, b = problems.many_targets(size(8000), size(1000), size(4000))
-    yield f"{len(A):,} × {A.shape[1]:,}, {b.shape[1]:,} targets", A, b, 1.0
+        load, name = cache(partial(_problem, text.load, alpha)), f"{text.name}, alpha {alpha:g}"
+        rows[name] = Row(load, "lsmr")
+        for millions in (30, 300):
+            rows[f"{name}, {millions}M nonzeros"] = Row(load, "lsmr", nonzeros=1e6 * millions)
+        for q in (2000, 8192):
+            options = {"method": "rcgls", "block_size": q}
+            rows[f"{name}, rcgls at q = {q:,}"] = Row(load, "lsmr", options)
+    features = partial(problems.features, lambda: problems.images()[:2], 12_000, 3000)
+    load = cache(partial(_problem, features, 1.0))
+    rows["dense, 12,000 × 3,000"] = Row(load, "normal_equations")
+    rows["dense, the same"] = Row(load, "lsmr")
+    load = partial(_problem, partial(problems.many_targets, 8000, 1000, 4000), 1.0)
+    rows["dense, 8,000 × 1,000, 4,000 targets"] = Row(load, "normal_equations")
+    return rows
 
 
-def predict(name: str, A: Any, b: Any, alpha: float, cards: list[Card]) -> Iterator[list[str]]:
-    """Yield a row for each card."""
-    b = b.astype(A.dtype)
-    truth, there = answer(A.astype(float), b.astype(float), alpha), gpu.upload(A, b)
-    rivals = {}
-    if b.ndim == 1:
-
-        def on_the_host(count: int) -> Any:
-            return lsmr(A.astype(float), b.astype(float), alpha**0.5, 0, 0, 0, count)[0]
-
-        count = peers.least_iterations(
-            on_the_host, lambda x: relative_error(x, truth) / gpu.TOL, 60
-        )[0]
-        rivals["`lsmr`"] = traced(partial(gpu.lsmr, *there, alpha, count))
-    if not sparse.issparse(A):
-        rivals["normal equations"] = traced(partial(gpu.normal_equations, *there, alpha))
-    for card in cards:
-        with mock.patch("rcgls_backends.cuda.space._attributes", return_value=card.attributes()):
-            trace, x = traced(lambda: ridge(*there, alpha, tol=gpu.TOL, rng=0).x)
-        assert relative_error(x, truth) <= gpu.TOL
-        cells = [f"{1e3 * card.seconds(trace):.3g}"]
-        for rival in ("`lsmr`", "normal equations"):
-            if rival not in rivals:
-                cells.append("-")
-                continue
-            theirs, x = rivals[rival]
-            ratios = [card.seconds(theirs, s) / card.seconds(trace, s) for s in (1, 30)]
-            missed = relative_error(x, truth) > 1.5 * gpu.TOL
-            note = f", which errs by {relative_error(x, truth):.0e}" * missed
-            cells.append(f"{ratios[0]:.2g} ({ratios[1]:.2g}){note}")
-        yield [name, card.name, *cells]
+def _problem(load: Callable[[], tuple[Any, Any]], alpha: float) -> Problem:
+    return Problem(*load(), alpha)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scale", type=float, default=1.0, help="shrink the problems")
-    rows = [row for job in _jobs(parser.parse_args().scale) for row in predict(*job, CARDS)]
-    heads = ["our ms", "speed-up over `lsmr`", "over normal equations"]
-    print(table(["float32 problem", "card", *(f"{head}, **predicted**" for head in heads)], rows))
-    print("\nIn brackets: the same calls on 30 times the bytes and flops.")
+    rows = _rows()
+    names = chosen(command_line(__doc__).parse_args(), rows)
+    memory.check_races = False  # The tests look for those, and it would take most of the time.
+    heads = ["float32 problem", "rival", "our Python time over its"]
+    heads += [f"{card.name}, **predicted**" for card in CARDS]
+    print_table(heads, ([name, *predict(rows[name], CARDS)] for name in names))
+    print("\nEach card's cell is our time, and our speed-up over the rival.")
 
 
 if __name__ == "__main__":

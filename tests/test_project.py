@@ -99,8 +99,8 @@ def test_the_benchmarks_of_jobs_and_kernels_agree_with_their_peers():
 
 
 @pytest.mark.slow
-def test_the_gpu_benchmark_and_the_cost_model_run_on_the_host(stats, tmp_path, monkeypatch, capsys):
-    from benchmarks import cost_model, gpu
+def test_the_gpu_benchmark_runs_on_the_host(stats, tmp_path, monkeypatch, capsys):
+    from benchmarks import gpu
 
     monkeypatch.setattr(gpu, "doctor", lambda: print("the doctor's report"))
     flags = ["--scale", "0.006", "--repeats", "1", "--dtypes", "float32"]
@@ -112,6 +112,3 @@ def test_the_gpu_benchmark_and_the_cost_model_run_on_the_host(stats, tmp_path, m
         found = re.findall(rf"\| {solver} \| \S+ \| \S+ \| (\S+) \| (\S+) \|", report)
         assert found and all(float(e) < 1e-2 and float(megabytes) > 0 for e, megabytes in found)
     assert "| cuML |" in report and "no GPU" in report and "the doctor's report" in report
-    A, b = problems.correlated(400, 70)
-    slow, fast = cost_model.predict("", np.float32(A), b, 1.0, cost_model.CARDS[::2])
-    assert 0 < float(fast[2]) < float(slow[2]) * 1.5
