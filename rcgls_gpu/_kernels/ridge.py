@@ -27,7 +27,7 @@ from .._problems.positive_definite import IndefiniteError, System
 from .._progress import Progress
 from .._result import Plan, Result, Status
 from .kernel import Kernel
-from .weighted import WeightedKernel
+from .weighted import NOT_FINITE, WeightedKernel
 
 #: An alpha, and the targets that it applies to.
 Request = tuple[float, Host]
@@ -185,6 +185,8 @@ class KernelRegression:
         space, K = self.space, system.matrix
         assert isinstance(K, Rows)
         dense = space.cast(K.dense_rows(slice(0, self.size)), space.dtype)
+        if not bool(space.xp.all(space.xp.isfinite(dense))):
+            raise ValueError(NOT_FINITE)
         return dense + alpha * space.eye(self.size)
 
     def _least_squares(self, system: System, alpha: float, targets: Host) -> Result:

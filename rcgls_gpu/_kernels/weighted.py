@@ -19,6 +19,7 @@ from .kernel import Kernel
 from .points import Points
 from .precomputed import symmetric_part
 
+NOT_FINITE = "The kernel of X contains NaN or infinity; rescale X, or change the kernel."
 #: By default, K is stored if it takes at most this share of the device's memory.
 _MEMORY_SHARE = 0.25
 #: Any device has room for this many bytes, and asking for its size takes a small fit's time.
@@ -62,9 +63,7 @@ class WeightedKernel:
         try:
             return System(self.matrix, self._dense_points, self.roundoffs)
         except ValueError:
-            raise ValueError(
-                "The kernel of X contains NaN or infinity; rescale X, or change the kernel."
-            ) from None
+            raise ValueError(NOT_FINITE) from None
 
 
 def _can_store(space: Space, size: int, megabytes: float | None) -> bool:

@@ -266,3 +266,20 @@ def test_one_matrix_of_distances_serves_several_gammas(name):
     for gamma, K in zip(gammas, matrices, strict=True):
         expected = pairwise_kernels(X, metric=name, filter_params=True, gamma=gamma)
         np.testing.assert_allclose(K, expected, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kernel": "poly", "degree": 2.5, "coef0": 0}, "The kernel of X contains NaN"),
+        ({"kernel": "poly", "degree": 400, "gamma": 99}, "The kernel of X contains NaN"),
+        ({"kernel": "chi2"}, "X contains negative values"),
+        ({"kernel": "gauss"}, "kernel='gauss' is unknown"),
+        ({"kernel": "precomputed"}, "must be a square kernel matrix"),
+        ({"coef0": "1"}, "coef0 must be one finite number"),
+        ({"kernel_params": [1]}, "kernel_params must be a dict"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        KernelRidge(**options).fit(*problem(30, 4))
