@@ -1,0 +1,225 @@
+"""Held-out errors on the side of the rows, where the training set is the rest of them.
+
+With G the inverse of the dual's H and ``z = G b``, the errors on a held-out set h are
+``(G_hh)⁻¹ z_h`` (Pahikkala, Boberg and Salakoski, 2006). So one factorisation serves every fold,
+and leave-one-out is the case of single rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rcgls_backends.interface.arrays import Array, Host, scaled
+
+from .._direct import bound
+from .._direct.dual import RowEquations
+from .._direct.factor import Factor, factors
+from .._direct.normal import TARGET_BATCH
+from .._progress import Progress
+from .scores import ACCURACY, Tally
+
+#: The random vectors that estimate how much a fold's errors depend on rounding.
+_PROBES = 2
+
+
+class Border(NamedTuple):
+    """Columns that were kept out of the Gram matrix, on the host, and their penalty factors.
+
+    They return by Woodbury's identity. They are weighted and centred, and the intercept's column is
+    not among them.
+    """
+
+    columns: Host
+    penalty: Host
+
+
+class Targets(NamedTuple):
+    """Some targets in a factor's basis, with the norms of their b."""
+
+    columns: Host
+    rotated: Array
+    sizes: Host
+
+
+class Complement:
+    """One factor, for the tallies' sets of rows. With `singly`, each row is held out alone."""
+
+    def __init__(
+        self,
+        equations: RowEquations,
+        factor: Factor,
+        tallies: Sequence[Tally],
+        singly: bool = False,
+        border: Border | None = None,
+    ) -> None:
+        self.equations, self.factor, self.tallies, self.singly = equations, factor, tallies, singly
+        self.space, self.data, self.dtype = factor.space, equations.data, factor.gram.matrix.dtype
+        space, self.border = self.space, border
+        self.squares = factor.matrix**2
+        magnitudes = space.cast(factor.magnitudes, self.dtype)[:, None]
+        #: ``‖S T‖²`` column by column, for the sizes S of the rows.
+        self.sizes = space.cast(space.matmul(self.squares.T, magnitudes), space.dtype)
+        if not singly:
+            del self.squares
+        columns = [space.to_host(self.data.constant)] if self.data.intercept else []
+        if border is not None:
+            columns.append(border.columns)
+        #: The intercept's column and the border, in the factor's basis.
+        self.rotated_border = None
+        if columns:
+            rotated = factor.forward(space.asarray(np.hstack(columns), self.dtype))
+            self.rotated_border = space.to_host(rotated).astype(np.float64)
+
+    def targets(self, batch: slice) -> Targets:
+        rhs = self.equations.right_hand_sides(batch)
+        rotated = self.factor.forward(self.space.cast(rhs.c, self.dtype))
+        return Targets(rhs.targets, rotated, np.sqrt(rhs.squares))
+
+    def at(self, alpha: float) -> HeldOutMap | None:
+        """Return the way from targets to errors, or None if rounding leaves none at that alpha."""
+        space, filters = self.space, self.factor.filters(np.array([alpha]))
+        condition = float(space.xp.sum(self.sizes * filters))
+        if not self.factor.gram.typical_roundoff * condition < bound.LARGEST_DISTORTION:
+            return None
+        found = HeldOutMap(self, alpha, filters)
+        return found if found.exists else None
+
+
+class HeldOutMap:
+    """The linear map from targets to held-out errors, at one alpha.
+
+    G is ``T √f (I - QQᵀ) √f Tᵀ``, where Q is an orthonormal basis for the border.
+    """
+
+    def __init__(self, complement: Complement, alpha: float, filters: Array) -> None:
+        self.complement, self.space, self.dtype = complement, complement.space, complement.dtype
+        space, factor = self.space, complement.factor
+        self.filters, self.roots = space.cast(filters, self.dtype), space.xp.sqrt(filters)
+        self.weights = (complement.sizes * filters * filters).T
+        self.basis = self._border_basis(alpha)
+        images = None if self.basis is None else factor.backward(self.basis)
+        #: For each tally: ``(G_hh)⁻¹``, or its diagonal; the norm of the errors for each unit of
+        #: error in the equations; and the relative error of that inverse.
+        self.inverses: list[Array] = []
+        self.gains: list[float] = []
+        self.relative: list[float] = []
+        if complement.singly:
+            self._invert_diagonal(images)
+        else:
+            self._invert_blocks(images, alpha)
+        self.exists = len(self.inverses) == len(complement.tallies)
+
+    def _border_basis(self, alpha: float) -> Array | None:
+        """Return ``√f Q``."""
+        rotated, border = self.complement.rotated_border, self.complement.border
+        if rotated is None:
+            return None
+        roots = self.space.to_host(self.roots)
+        if border is None:
+            basis = roots * rotated
+            return self.space.asarray(roots * basis / np.linalg.norm(basis), self.dtype)
+        penalty = np.append(np.zeros(rotated.shape[1] - len(border.penalty)), border.penalty)
+        stacked = np.vstack([roots * rotated, np.diag(np.sqrt(alpha * penalty))])
+        return self.space.asarray(roots * np.linalg.qr(stacked)[0][: len(roots)], self.dtype)
+
+    def _invert_diagonal(self, images: Array | None) -> None:
+        space, xp, complement = self.space, self.space.xp, self.complement
+        both = xp.concat([self.filters, space.cast(self.weights.T, self.dtype)], axis=1)
+        whole, gains = xp.unstack(space.cast(space.matmul(complement.squares, both), space.dtype).T)
+        diagonal = whole
+        if images is not None:
+            diagonal = whole - space.cast(xp.sum(images * images, axis=1), space.dtype)
+        roundoff = complement.factor.gram.typical_roundoff
+        # A row of no weight has nothing in G, and gets an error of 0.
+        inverse = space.ratio(space.ones(whole.shape[0]), xp.maximum(diagonal, roundoff * whole))
+        self.inverses.append(space.cast(inverse, self.dtype)[:, None])
+        self.gains.append(float(xp.sum(gains * inverse * inverse)) ** 0.5)
+        self.relative.append(roundoff * float(xp.max(whole * inverse)))
+
+    def _invert_blocks(self, images: Array | None, alpha: float) -> None:
+        space, xp, factor = self.space, self.space.xp, self.complement.factor
+        gram, roots = factor.gram, space.cast(self.roots, self.dtype)[:, 0]
+        noise = factor.sizes(np.array([alpha])) * space.asarray(bound.probes(gram.size)[:, :_PROBES])
+        probed = self.duals(factor.forward(space.cast(noise, self.dtype)), is_centred=False)
+        for tally in self.complement.tallies:
+            block = space.syrk((space.take(factor.matrix, tally.rows) * roots).T)
+            whole = space.diagonal(block)
+            if images is not None:
+                block = block - space.syrk(space.take(images, tally.rows).T)
+            # A row of no weight has nothing in G, and gets an error of 0.
+            upper = space.cholesky(block, space.cast(whole == 0, space.dtype), overwrite=True)
+            if upper is None:
+                return
+            inverse = space.syrk(space.triangular_inverse(upper).T)
+            errors = space.cast(space.matmul(inverse, space.take(probed, tally.rows)), space.dtype)
+            self.inverses.append(inverse)
+            self.gains.append((float(xp.sum(errors * errors)) / _PROBES) ** 0.5)
+            self.relative.append(gram.typical_roundoff * float(xp.max(whole * space.diagonal(inverse))))
+
+    def duals(self, rotated: Array, is_centred: bool = True) -> Array:
+        """Return ``G b``, given ``Tᵀb``. A centred b has no part along the intercept's column."""
+        space, filtered = self.space, self.filters * rotated
+        if self.basis is not None and not (is_centred and self.complement.border is None):
+            filtered = filtered - space.matmul(self.basis, space.matmul(self.basis.T, rotated))
+        return self.complement.factor.backward(filtered)
+
+    def fill(self, index: int, targets: Targets) -> Host:
+        """Put the targets' errors in the tallies, as alpha `index`. Tell which are accurate."""
+        space, complement, which = self.space, self.complement, np.array([index])
+        z, columns = self.duals(targets.rotated), targets.columns
+        squares = space.matmul(space.cast(self.weights, self.dtype), targets.rotated**2)
+        noise = complement.factor.gram.typical_roundoff * np.sqrt(space.to_host(squares)[0])
+        is_accurate = np.ones(len(columns), bool)
+        for tally, inverse, gain, relative in zip(
+            complement.tallies, self.inverses, self.gains, self.relative, strict=True
+        ):
+            if complement.singly:
+                errors = inverse * z
+            else:
+                errors = space.matmul(inverse, space.take(z, tally.rows))
+            if tally.weights is not None:
+                unweighting = space.ratio(space.ones(tally.count), space.xp.sqrt(tally.weights))
+                errors = scaled(space.cast(unweighting, self.dtype), errors)
+            tally.clear(which, columns)
+            tally.add(which, slice(0, tally.count), columns, errors[:, None, :])
+            tolerated = tally.tolerated(which, columns, targets.sizes)[0]
+            if tally.scoring.name == "correlation" and self.dtype != space.dtype:
+                tolerated = np.minimum(tolerated, ACCURACY * np.sqrt(tally.spread[index, columns]))
+            is_accurate &= (gain * noise <= tolerated) & (relative <= ACCURACY)
+        return is_accurate
+
+
+def extra_flops(equations: RowEquations, singly: bool) -> float:
+    """Return what a Cholesky factor of its own adds to an alpha's cost: its inverse, and ``Tᵀb``."""
+    size = equations.gram.size
+    return size**3 / 2 + 2.0 * size**2 * equations.data.targets.count
+
+
+def fill_complements(
+    equations: RowEquations,
+    alphas: Host,
+    unsettled: Host,
+    tallies: Sequence[Tally],
+    progress: Progress,
+    singly: bool = False,
+    border: Border | None = None,
+) -> Host:
+    """Fill the tallies at the `unsettled` alphas, and clear those that come out accurate.
+
+    Return for each alpha whether it was filled at all.
+    """
+    is_filled, total = np.zeros(len(alphas), bool), int(unsettled.sum())
+    for factor, which in factors(equations.gram, alphas, unsettled, extra_flops(equations, singly)):
+        complement = Complement(equations, factor, tallies, singly, border)
+        batches = [complement.targets(batch) for batch in tallies[0].batches(TARGET_BATCH)]
+        for index in which:
+            held_out = complement.at(float(alphas[index]))
+            if held_out is not None:
+                is_filled[index] = True
+                unsettled[index] = not all([held_out.fill(index, some).all() for some in batches])
+            progress.show(1 - unsettled.sum() / total)
+        del factor, complement, batches  # The next ones are as large.
+    return is_filled
