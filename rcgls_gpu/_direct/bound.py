@@ -19,7 +19,7 @@ from .factor import Factor
 #: The number of random vectors that estimate a norm of H⁻¹.
 PROBES = 8
 #: Beyond this, rounding may have changed H⁻¹ too much for a first-order estimate to hold.
-_LARGEST_DISTORTION = 0.1
+LARGEST_DISTORTION = 0.1
 #: A factor in the proven bound, which covers the solves as well as the factorisation.
 _SOLVES = 4
 
@@ -52,15 +52,31 @@ def probes(size: int) -> Host:
     return np.random.default_rng(0).standard_normal((size, PROBES))
 
 
-def sensitivity(factor: Factor, alphas: Host) -> Sensitivity:
-    space, gram, count = factor.space, factor.gram, len(alphas)
+def _probed(factor: Factor, alphas: Host) -> tuple[Array, Array, Host, Host]:
+    """Return s, ``H⁻¹ S`` times the probes at each alpha in turn, and the estimated norms."""
+    space, size, count = factor.space, factor.gram.size, len(alphas)
     sizes = factor.sizes(alphas)
-    noise = sizes[:, :, None] * space.asarray(probes(gram.size))[:, None, :]
-    noise = space.xp.reshape(noise, (gram.size, count * PROBES))
+    noise = sizes[:, :, None] * space.asarray(probes(size))[:, None, :]
+    noise = space.xp.reshape(noise, (size, count * PROBES))
     solved = space.cast(factor.solve(noise, np.repeat(alphas, PROBES)), space.dtype)
     table = space.to_host(space.dots([(solved, solved), (noise, solved)]))
     inverse, root_inverse = np.sqrt(table.reshape(2, count, PROBES).sum(axis=2) / PROBES)
-    is_sound = gram.roundoff * root_inverse**2 < _LARGEST_DISTORTION
+    return sizes, solved, inverse, root_inverse
+
+
+def solved_probes(factor: Factor, alphas: Host) -> tuple[Array, Host]:
+    """Return typical errors of z for each unit of error in the equations, `PROBES` for each alpha.
+
+    Also tell at which alphas rounding leaves the factor near enough to H for them to be typical.
+    """
+    _, solved, _, root_inverse = _probed(factor, alphas)
+    return solved, factor.gram.typical_roundoff * root_inverse**2 < LARGEST_DISTORTION
+
+
+def sensitivity(factor: Factor, alphas: Host) -> Sensitivity:
+    space, gram = factor.space, factor.gram
+    sizes, _, inverse, root_inverse = _probed(factor, alphas)
+    is_sound = gram.roundoff * root_inverse**2 < LARGEST_DISTORTION
     return Sensitivity(
         np.where(is_sound, inverse, np.inf),
         np.where(is_sound, root_inverse, np.inf),

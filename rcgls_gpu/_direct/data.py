@@ -74,7 +74,7 @@ class Data:
             return replace(self, weights=counts if weights is None else counts * weights)
         return replace(
             self,
-            matrix=columns_of(self.matrix.T).columns(indices).T,
+            matrix=self.matrix_rows(indices),
             targets=self.targets.rows(indices),
             weights=None if weights is None else space.take(weights, indices),
         )
@@ -85,9 +85,15 @@ class Data:
             return self
         return replace(self, targets=Targets(self.targets.array[:, span], self.space))
 
-    def dense_rows(self, span: slice) -> Array:
-        """Return those rows of A, as they are stored."""
-        return cast(Rows, self.matrix).dense_rows(span)
+    def matrix_rows(self, indices: Host) -> Operator:
+        """Return those rows of A."""
+        return columns_of(self.matrix.T).columns(indices).T
+
+    def dense_rows(self, rows: slice | Host) -> Array:
+        """Return those rows of A as a dense array, in the type in which they are stored."""
+        if isinstance(rows, slice):
+            return cast(Rows, self.matrix).dense_rows(rows)
+        return cast(Rows, self.matrix_rows(rows)).dense_rows(slice(0, len(rows)))
 
     @property
     def columns_at_once(self) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled, spans
+from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, ROUNDOFF, Array, Host, scaled, spans
 
 from .bound import Gain, Sensitivity, probes
 from .data import Data
@@ -76,14 +76,17 @@ class RowEquations(Equations):
         indices = np.arange(targets.start, targets.stop)
         b, means = self.data.centred_targets(indices)
         # The rounding of b is far less than that of Hz, to which it is equal.
-        nothing = np.zeros(len(indices))
-        return RightHandSides(indices, b, means, nothing, nothing)
+        squares = self.space.to_host(self.space.dot(b, b))
+        return RightHandSides(indices, b, means, np.zeros(len(indices)), squares)
 
     def intercepts(self, solution: Solution) -> Array:
+        return solution.rhs.means - self.mean_predictions(solution.z)
+
+    def mean_predictions(self, z: Array) -> Array:
+        """Return the weighted mean of K times the dual coefficients, or 0 without an intercept."""
         if self._mean_products is None:
-            return solution.rhs.means
-        z = self._centred(solution.z)
-        return solution.rhs.means - self.space.transposed_product(self._mean_products[:, None], z)
+            return self.space.zeros(1, z.shape[1])
+        return self.space.transposed_product(self._mean_products[:, None], self._centred(z))
 
     def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
         """The residual is alpha z."""
@@ -156,6 +159,11 @@ class DualEquations(RowEquations):
         x = space.xp.concat([space.matmul(block, dual) for block in self._blocks()])
         return scaled(self._column_scale, space.cast(x, space.dtype))
 
+    def flops_per_factor(self) -> float:
+        """Forming x reads A."""
+        matrix = self.data.matrix
+        return matrix.rates.flops_per_entry * matrix.entries
+
     def intercepts(self, solution: Solution) -> Array:
         about_origin, origin = super().intercepts(solution), self._origin
         if origin is None:
@@ -187,14 +195,15 @@ class KernelEquations(RowEquations):
 
     side = "primal"
 
-    def __init__(self, data: Data, entry_roundoffs: float) -> None:
+    def __init__(self, data: Data, entry_roundoffs: float, dtype: Any = None) -> None:
         super().__init__(data)
         self.entry_roundoffs = entry_roundoffs
+        self.dtype = self.space.dtype if dtype is None else dtype
 
     def row_products(self) -> tuple[Array, float, bool]:
         self.data.work.epochs += 1.0
         stored = self.data.dense_rows(slice(0, self.data.matrix.shape[0]))
-        K = self.space.cast(stored, self.space.dtype)
+        K = self.space.cast(stored, self.dtype)
         return K, self.entry_roundoffs + self._asymmetry(K), K is not stored
 
     def _asymmetry(self, K: Array) -> float:
@@ -202,13 +211,22 @@ class KernelEquations(RowEquations):
         space, size = self.space, K.shape[0]
         diagonal = space.xp.abs(space.diagonal(K))
         scale = space.ratio(space.ones(size), diagonal**0.5)[:, None]
-        v = scale * space.asarray(probes(size)[:, :1])
-        difference = scale * (space.matmul(K, v) - space.matmul(K.T, v))
+        v = space.cast(scale * space.asarray(probes(size)[:, :1]), K.dtype)
+        difference = scale * space.cast(space.matmul(K, v) - space.matmul(K.T, v), space.dtype)
         typical = float(space.dot(difference, difference)[0]) ** 0.5 / size
-        return _ASYMMETRY_MARGIN * typical / ROUNDOFF
+        return (
+            _ASYMMETRY_MARGIN * typical / (ROUNDOFF if K.dtype == space.dtype else FLOAT32_ROUNDOFF)
+        )
 
     def coefficients(self, z: Array) -> Array:
         return self.dual_coefficients(z)
+
+    def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
+        """A given matrix's residual is that of its equations."""
+        space, matrix, z = self.space, self.gram.matrix, solution.z
+        product = space.cast(space.matmul(matrix, space.cast(z, matrix.dtype)), space.dtype)
+        residual = solution.rhs.c - product - space.asarray(solution.alphas) * z
+        return np.sqrt(space.to_host(space.dot(residual, residual)))
 
     def gain(self, sensitivity: Sensitivity) -> Gain:
         roots = self.data.roots

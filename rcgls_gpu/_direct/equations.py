@@ -81,6 +81,10 @@ class Equations(ABC):
     @abstractmethod
     def right_hand_sides(self, targets: slice) -> RightHandSides: ...
 
+    def flops_per_factor(self) -> float:
+        """Return the work that must be done again for each further factor."""
+        return 0.0
+
     def coefficients(self, z: Array) -> Array:
         """Return x, for a z in G's float type."""
         return z

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +20,12 @@ _LEAST_ROUNDOFFS = 64
 _EIGENVALUE_ROUNDOFFS = 16
 #: Products below this lose digits to underflow, so no magnitude is taken to be smaller.
 _LEAST_MAGNITUDE = 1e-280
+#: The usual error of an entry of a float32 H, in roundoffs.
+_FLOAT32_ROUNDOFFS = 8
+#: In a QR factor, this share of its magnitude keeps a column that has no penalty independent.
+_LEAST_SHIFT = 1e-20
+#: The calls that treat one alpha by itself take as long as this many flops.
+_CALL_FLOPS = 1e7
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,8 @@ class Gram:
     penalty: Array | None = None
     #: 0 for each unknown that is known to be zero and 1 for the rest, or None if none is.
     live: Array | None = None
+    #: Returns an R with ``G = RᵀR``, from the rows themselves, if they are at hand.
+    find_root: Callable[[], Array] | None = None
 
     @property
     def size(self) -> int:
@@ -51,6 +59,13 @@ class Gram:
         """The relative error of an entry of H, once it has been formed and factored."""
         return (self.roundoffs + self.size + _LEAST_ROUNDOFFS) * self.unit_roundoff
 
+    @property
+    def typical_roundoff(self) -> float:
+        """What `roundoff` comes to as a rule, since rounding errors mostly cancel."""
+        if self.is_float32:
+            return _FLOAT32_ROUNDOFFS * FLOAT32_ROUNDOFF
+        return float((self.roundoff * ROUNDOFF) ** 0.5)
+
     @cached_property
     def largest_magnitude(self) -> float:
         """It is not finite if G is not."""
@@ -65,6 +80,16 @@ class Gram:
         """A diagonal that keeps H regular at the unknowns that are known to be zero."""
         return 0.0 if self.live is None else (1.0 - self.live) * (self.largest_magnitude or 1.0)
 
+    def shift(self, alpha: float) -> Array:
+        """Return the diagonal that turns G into H."""
+        penalty = self.space.ones(self.size) if self.penalty is None else self.penalty
+        return alpha * penalty + self.filler
+
+    @cached_property
+    def root(self) -> Array:
+        assert self.find_root is not None
+        return self.find_root()
+
     @cached_property
     def eigendecomposition(self) -> Eigendecomposition:
         return Eigendecomposition(self)
@@ -78,6 +103,8 @@ class Factor(ABC):
 
     kind: str
     name: str
+    #: T.
+    matrix: Array
 
     def __init__(self, gram: Gram, magnitudes: Array) -> None:
         self.gram, self.space = gram, gram.space
@@ -120,10 +147,13 @@ class Cholesky(Factor):
     @classmethod
     def of(cls, gram: Gram, alpha: float) -> Cholesky | None:
         """Return the factor, or None if H is not positive definite once it is rounded."""
-        space = gram.space
-        penalty = space.ones(gram.size) if gram.penalty is None else gram.penalty
-        upper = space.cholesky(gram.matrix, alpha * penalty + gram.filler)
+        upper = gram.space.cholesky(gram.matrix, gram.shift(alpha))
         return None if upper is None else cls(gram, upper)
+
+    @cached_property
+    def matrix(self) -> Array:  # type: ignore[override]
+        inverse = self._inverse.matrix
+        return self.space.triangular_inverse(self.upper) if inverse is None else inverse
 
     def forward(self, v: Array) -> Array:
         return self._inverse.transposed_times(v)
@@ -136,6 +166,20 @@ class Cholesky(Factor):
 
     def solve(self, rhs: Array, alphas: Host) -> Array:
         return self.backward(self.forward(self.space.cast(rhs, self.gram.matrix.dtype)))
+
+
+class QR(Cholesky):
+    """The same factor from the rows themselves, so that the condition number is not squared."""
+
+    kind, name = "qr", "a QR factorisation"
+
+    @classmethod
+    def of(cls, gram: Gram, alpha: float) -> QR | None:
+        space, xp = gram.space, gram.space.xp
+        shift = xp.maximum(gram.shift(alpha), _LEAST_SHIFT * gram.magnitudes)
+        upper = space.triangle([gram.root, space.eye(gram.size) * xp.sqrt(shift)])
+        pivots = xp.abs(space.diagonal(upper))
+        return cls(gram, upper) if bool(xp.all((pivots > 0) & xp.isfinite(pivots))) else None
 
 
 class Eigendecomposition(Factor):
@@ -157,38 +201,40 @@ class Eigendecomposition(Factor):
             scale = scale * space.cast(gram.live, matrix.dtype)
         if gram.penalty is not None or gram.live is not None:
             vectors = scale[:, None] * vectors
-        #: The eigenvalues, in rising order, and T.
-        self.values, self.vectors = xp.abs(space.cast(values, space.dtype)), vectors
+        #: The eigenvalues, in rising order.
+        self.values, self.matrix = xp.abs(space.cast(values, space.dtype)), vectors
         spread = _EIGENVALUE_ROUNDOFFS * gram.unit_roundoff / gram.roundoff * self.values[-1]
         super().__init__(gram, gram.magnitudes + spread * penalty)
 
     def forward(self, v: Array) -> Array:
-        return self.space.matmul(self.vectors.T, v)
+        return self.space.matmul(self.matrix.T, v)
 
     def backward(self, v: Array) -> Array:
-        return self.space.matmul(self.vectors, v)
+        return self.space.matmul(self.matrix, v)
 
     def filters(self, alphas: Host) -> Array:
         return 1.0 / (self.values[:, None] + self.space.asarray(alphas))
 
 
 def factors(
-    gram: Gram, alphas: Host, unsettled: Host, repeats: int = 1
+    gram: Gram, alphas: Host, unsettled: Host, extra_flops: float = 0.0, with_qr: bool = False
 ) -> Iterator[tuple[Factor, Host]]:
-    """Yield factors, each with the indices of the alphas that it is to serve.
+    """Yield factors, each with the indices of the `unsettled` alphas that it is to serve.
 
-    The caller clears `unsettled` for the alphas that a factor served well enough. The rest then
-    get a slower and more accurate factor, if there is one. `repeats` is how many times over the
-    caller saves work by treating all the alphas at once.
+    The caller clears `unsettled` for the alphas that a factor served well enough. The rest get a
+    slower and more accurate one: an eigendecomposition first if it is the quickest, then Cholesky,
+    then QR. `extra_flops` is the caller's own work for each further factor.
     """
     if not np.isfinite(gram.largest_magnitude):
         return
-    is_known = "eigendecomposition" in vars(gram)
-    is_cheaper = (len(alphas) - 1) * repeats * costs.CHOLESKY >= costs.EIGENDECOMPOSITION / 2
-    if gram.least_penalty > 0 and ((is_known and len(alphas) > 1) or is_cheaper):
+    count, cube = int(unsettled.sum()), float(gram.size) ** 3
+    one_by_one = count * costs.CHOLESKY * cube + (count - 1) * (extra_flops + _CALL_FLOPS)
+    together = 0.0 if "eigendecomposition" in vars(gram) else costs.EIGENDECOMPOSITION * cube
+    if count and gram.least_penalty > 0 and together < one_by_one:
         yield gram.eigendecomposition, np.flatnonzero(unsettled)
     for index in np.flatnonzero(unsettled):
-        factor = Cholesky.of(gram, float(alphas[index]))
-        if factor is not None:
-            yield factor, np.array([index])
-        del factor  # The next one is as large as G.
+        for kind in (Cholesky, QR) if with_qr else (Cholesky,):
+            factor = kind.of(gram, float(alphas[index])) if unsettled[index] else None
+            if factor is not None:
+                yield factor, np.array([index])
+            del factor  # The next one is as large as G.

@@ -27,6 +27,8 @@ _FURTHER_ROUNDOFFS = 8
 #: Blocks are at least this many times as tall as they are wide, up to `_TALL` rows, so that adding
 #: up their Gram matrices costs little beside forming them.
 _ASPECT, _TALL = 8, 4096
+#: Many targets make a block shorter, to spare memory, but not below this.
+_SHORT = 512
 
 
 class Mean(NamedTuple):
@@ -67,29 +69,6 @@ class Moments:
     magnitudes: Any
     target_magnitudes: Array
     roundoffs: float
-
-    def merge(self, other: Moments) -> Moments:
-        """Return the moments of both sets of rows."""
-        if other.weight > self.weight:
-            return other.merge(self)
-        if other.weight == 0:
-            return self
-        weight = self.weight + other.weight
-        share = other.weight / weight
-        step, target_step = other.mean.minus(self.mean), other.target_mean.minus(self.target_mean)
-        has_gram = self.gram is not None and other.gram is not None
-        within = Moments(
-            weight,
-            self.mean.moved(share * step),
-            self.target_mean.moved(share * target_step),
-            self.gram + other.gram if has_gram else None,
-            self.cross + other.cross,
-            self.squares + other.squares,
-            self.magnitudes + other.magnitudes if has_gram else None,
-            self.target_magnitudes + other.target_magnitudes,
-            max(self.roundoffs, other.roundoffs) + 2,
-        )
-        return within._plus_row(self.weight * share, step, target_step)
 
     def uncentred(self) -> Moments:
         """Return the moments about zero, which a fit without an intercept needs."""
@@ -166,8 +145,40 @@ class _Sums(NamedTuple):
 
 
 def merged(parts: Sequence[Moments]) -> Moments:
-    """Return the moments of all the parts' rows."""
-    return reduce(Moments.merge, parts)
+    """Return the moments of all the parts' rows: the parts' own, plus those of their means."""
+    heaviest = max(parts, key=lambda part: part.weight)
+    parts = [part for part in parts if part.weight > 0]
+    if len(parts) <= 1:
+        return heaviest
+    space = space_of(heaviest.cross)
+    xp, weight = space.xp, sum(part.weight for part in parts)
+    weights = space.asarray([part.weight for part in parts])[:, None]
+
+    def about_their_mean(means: list[Mean], anchor: Mean) -> tuple[Mean, Array]:
+        """Return the mean of the means, and their weighted differences from it, a row for each."""
+        steps = Mean(*(xp.stack(rows) for rows in zip(*means, strict=True))).minus(anchor)
+        step = xp.sum(weights * steps, axis=0) / weight
+        return anchor.moved(step), xp.sqrt(weights) * (steps - step)
+
+    def total(name: str, between: Array) -> Array:
+        for part in parts:
+            between += getattr(part, name)
+        return between
+
+    mean, X = about_their_mean([part.mean for part in parts], heaviest.mean)
+    target_mean, Y = about_their_mean([part.target_mean for part in parts], heaviest.target_mean)
+    has_gram = all(part.gram is not None for part in parts)
+    return Moments(
+        weight,
+        mean,
+        target_mean,
+        total("gram", space.syrk(X)) if has_gram else None,
+        total("cross", space.matmul(X.T, Y)),
+        total("squares", space.dot(Y, Y)),
+        total("magnitudes", space.dot(X, X)) if has_gram else None,
+        total("target_magnitudes", space.dot(Y, Y)),
+        max(part.roundoffs for part in parts) + 2 * len(parts),
+    )
 
 
 def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
@@ -209,7 +220,8 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
 
 def block_height(space: Space, size: int, targets: int) -> int:
     """Return the rows in a block from which a Gram matrix of that size is summed."""
-    return max(space.block_entries // (size + targets), min(_ASPECT * size, _TALL))
+    tall = min(_ASPECT * size, _TALL, max(_SHORT, _TALL**2 // (4 * max(targets, 1))))
+    return max(space.block_entries // (size + targets), tall)
 
 
 def _dense_sums(data: Data, dtype: Any, with_gram: bool) -> tuple[_Sums, int]:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, spans
 from rcgls_backends.interface.space import Space
+from rcgls_backends.interface.view import view_of
 
 from .data import Data
 from .equations import Equations, RightHandSides, Solution
@@ -38,7 +41,19 @@ class _FromMoments(Equations):
         magnitudes = space.cast(moments.magnitudes, space.dtype)
         # A column that is constant, or zero without an intercept, has the coefficient 0.
         live = None if float(space.xp.min(magnitudes)) > 0 else space.xp.sign(magnitudes)
-        return Gram(space, moments.gram, magnitudes, moments.roundoffs, self.penalty, live)
+        return Gram(
+            space,
+            moments.gram,
+            magnitudes,
+            moments.roundoffs,
+            self.penalty,
+            live,
+            self._find_root(moments),
+        )
+
+    def _find_root(self, moments: Moments) -> Callable[[], Array] | None:
+        """Return the way to a QR factor of the rows, if they are at hand."""
+        return None if self.data is None else partial(_triangle, self.data, moments.mean.value)
 
     def right_hand_sides(self, targets: slice) -> RightHandSides:
         space, live, moments = self.space, self.gram.live, self._moments(targets)
@@ -95,19 +110,28 @@ class NormalEquations(_FromMoments):
         self.data, self.dtype = data, dtype
         self._first_batch = slice(0, min(data.targets.count, TARGET_BATCH))
         self._latest: tuple[slice, Moments] | None = None
+        #: The moments that the fit uses, of all the targets, if a search has left them here.
+        self.whole: Moments | None = None
 
-    def remember(self, targets: slice, moments: Moments) -> None:
-        """Take the centred moments of a batch of targets, in place of a pass over the data."""
-        self._latest = targets, moments if self.intercept else moments.uncentred()
+    def remember(self, moments: Moments) -> None:
+        """Take the centred moments of all the rows and targets, in place of passes over them."""
+        self.whole = moments if self.intercept else moments.uncentred()
+
+    def flops_per_factor(self) -> float:
+        """Only the latest batch's products with A are kept."""
+        count = self.data.targets.count
+        is_kept = self.whole is not None or count <= TARGET_BATCH
+        return 0.0 if is_kept else 2.0 * self.data.matrix.entries * count
 
     def _moments(self, targets: slice | None) -> Moments:
+        if self.whole is not None:
+            return self.whole if targets is None else self.whole.of_targets(targets)
         # The Gram matrix comes with the first batch, so that most fits take a single pass.
         batch = targets or self._first_batch
         if self._latest is None or self._latest[0] != batch:
             self._latest = None
-            some = self.data.of_targets(batch)
-            self.remember(batch, moments_of(some, self.dtype, with_gram=targets is None))
-        assert self._latest is not None
+            moments = moments_of(self.data.of_targets(batch), self.dtype, targets is None)
+            self._latest = batch, moments if self.intercept else moments.uncentred()
         return self._latest[1]
 
     def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
@@ -129,4 +153,9 @@ class NormalEquations(_FromMoments):
         return self.data.rmatmul(u), u
 
 
-MANY = 64
+def _triangle(data: Data, mean: Array) -> Array:
+    """Return R, of a QR factorisation of the weighted and centred rows."""
+    if not data.intercept:
+        return view_of(data.matrix, data.roots).triangle()
+    ones = data.space.ones(data.matrix.shape[0], 1)
+    return view_of(data.matrix, data.roots, ones, mean[:, None]).triangle()[1:, 1:]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from dataclasses import dataclass, field
 
@@ -49,8 +48,8 @@ class DirectSolver:
         alphas = np.array([answer.alpha for answer in answers])
         unsettled = np.array([len(answer.pending) > 0 for answer in answers])
         self._total, self._done = sum(len(answer.pending) for answer in answers), 0
-        batches = math.ceil(self.count / TARGET_BATCH)
-        for factor, which in factors(self.equations.gram, alphas, unsettled, batches):
+        gram, extra = self.equations.gram, self.equations.flops_per_factor()
+        for factor, which in factors(gram, alphas, unsettled, extra):
             group = [answers[index] for index in which]
             self._solve_group(factor, group)
             unsettled[which] = [len(answer.pending) > 0 for answer in group]

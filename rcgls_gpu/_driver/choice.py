@@ -46,20 +46,35 @@ def float_types(matrix: Operator, is_dense: bool, alphas: int, columns: int) -> 
     return [space.dtype]
 
 
-def factoring_pays(
-    matrix: Operator, is_dense: bool, dtype: Any, alphas: int, columns: int, is_formed: bool = False
-) -> bool:
-    """Tell whether factoring the Gram matrix of the columns costs less than iterating would.
+def direct_epochs(
+    matrix: Operator,
+    is_dense: bool,
+    dtype: Any,
+    alphas: int,
+    factorings: int = 1,
+    is_formed: bool = False,
+) -> float:
+    """Return the cost of forming the columns' Gram matrix, and of factoring it at those alphas.
 
-    `columns` counts each target at each of its alphas. With `is_formed`, the matrix is the Gram
-    matrix itself.
+    With `is_formed`, the matrix is the Gram matrix itself.
     """
     rates, size = matrix.rates, matrix.shape[1]
-    flops = min(alphas * costs.CHOLESKY, costs.EIGENDECOMPOSITION) * size**3
+    flops = factorings * min(alphas * costs.CHOLESKY, costs.EIGENDECOMPOSITION) * size**3
     if not is_formed:
         flops += float(matrix.shape[0]) * size**2 if is_dense else view_of(matrix).gram_flops()[0]
     if dtype != matrix.space.dtype:
         flops /= rates.float32_speedup
-    epochs = flops / (rates.flops_per_entry * (matrix.entries + rates.overhead))
-    iterating = _DENSE_EPOCHS if is_dense else _SPARSE_EPOCHS
-    return epochs <= iterating * costs.epoch_length(columns)
+    return flops / (rates.flops_per_entry * (matrix.entries + rates.overhead))
+
+
+def iterative_epochs(is_dense: bool, columns: int) -> float:
+    """Return the cost of iterating, where `columns` counts each target at each of its alphas."""
+    return (_DENSE_EPOCHS if is_dense else _SPARSE_EPOCHS) * costs.epoch_length(columns)
+
+
+def factoring_pays(
+    matrix: Operator, is_dense: bool, dtype: Any, alphas: int, columns: int, is_formed: bool = False
+) -> bool:
+    """Tell whether one direct solve costs less than iterating would."""
+    direct = direct_epochs(matrix, is_dense, dtype, alphas, is_formed=is_formed)
+    return direct <= iterative_epochs(is_dense, columns)

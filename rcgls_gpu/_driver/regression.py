@@ -60,6 +60,7 @@ class Regression(Job):
             penalty = space.asarray(np.repeat(space.to_host(penalty), width))
         self.data = Data(operand.matrix, self.targets, weights, bool(terms.fit_intercept), penalty)
         self.side = short_side(operand.matrix)
+        self._equations: dict[Any, NormalEquations | DualEquations] = {}
         self.least_factor = 1.0 if penalty is None else float(xp.min(penalty))
 
     def solve(
@@ -96,28 +97,34 @@ class Regression(Job):
             not (self.positive or self.operand.is_complex)
             and (self.side == "primal" or has_dual)
             and choice.allows_direct(self.options, self.side)
-            and choice.gram_fits(self.short_columns)
         )
 
-    @cached_property
-    def equations(self) -> NormalEquations | DualEquations:
-        """The equations in float64, which model selection shares with the final fit."""
-        return self._equations_in(self.space.dtype)
-
-    def _equations_in(self, dtype: Any) -> NormalEquations | DualEquations:
-        return (NormalEquations if self.side == "primal" else DualEquations)(self.data, dtype)
+    def equations(self, dtype: Any) -> NormalEquations | DualEquations:
+        """Return the equations in a float type. Model selection shares them with the final fit."""
+        if dtype not in self._equations:
+            kind = NormalEquations if self.side == "primal" else DualEquations
+            self._equations[dtype] = kind(self.data, dtype)
+        return self._equations[dtype]
 
     def _try_directly(self, answers: list[Answer], progress: Progress) -> None:
-        if "equations" in vars(self):
-            self._solve_directly(self.equations, answers, progress)
-            return
         matrix, is_dense, alphas = self.short_columns, self.data.is_dense, len(answers)
-        for dtype in choice.float_types(matrix, is_dense, alphas, _columns(answers)):
+        dtypes = choice.float_types(matrix, is_dense, alphas, _columns(answers))
+        for dtype in dtypes[-1:] if self.space.dtype in self._equations else dtypes:
             columns = _columns(answers)
-            if not (columns and choice.factoring_pays(matrix, is_dense, dtype, alphas, columns)):
-                return
-            equations = self.equations if dtype == self.space.dtype else self._equations_in(dtype)
-            self._solve_directly(equations, answers, progress)
+            if columns and (
+                dtype in self._equations
+                or (
+                    choice.gram_fits(matrix)
+                    and choice.factoring_pays(matrix, is_dense, dtype, alphas, columns)
+                )
+            ):
+                self._solve_directly(self.equations(dtype), answers, progress)
+                if dtype != self.space.dtype:
+                    del self._equations[dtype]
+
+    def check_matrix(self) -> None:
+        """Raise if A has entries that no solver can take, such as NaN."""
+        _ = self.design
 
     # The iterative solver
 
@@ -157,7 +164,7 @@ class Regression(Job):
         guess = partial(first_side, options=self.options)
         design = Design(self.operand.matrix, self.data.weights, self.ones, guess)
         design.nonnegative = self.positive
-        tried = vars(self).get("equations")
+        tried = self._equations.get(self.space.dtype)
         if isinstance(tried, NormalEquations) and "gram" in vars(tried) and not design.rescaled:
             gram = tried.gram.matrix * design.alpha_unit
             design.sides["primal"].remember(gram, cholesky.gram, False)

@@ -142,7 +142,9 @@ class HeldOutMap:
     def _invert_blocks(self, images: Array | None, alpha: float) -> None:
         space, xp, factor = self.space, self.space.xp, self.complement.factor
         gram, roots = factor.gram, space.cast(self.roots, self.dtype)[:, 0]
-        noise = factor.sizes(np.array([alpha])) * space.asarray(bound.probes(gram.size)[:, :_PROBES])
+        noise = factor.sizes(np.array([alpha])) * space.asarray(
+            bound.probes(gram.size)[:, :_PROBES]
+        )
         probed = self.duals(factor.forward(space.cast(noise, self.dtype)), is_centred=False)
         for tally in self.complement.tallies:
             block = space.syrk((space.take(factor.matrix, tally.rows) * roots).T)
@@ -157,7 +159,9 @@ class HeldOutMap:
             errors = space.cast(space.matmul(inverse, space.take(probed, tally.rows)), space.dtype)
             self.inverses.append(inverse)
             self.gains.append((float(xp.sum(errors * errors)) / _PROBES) ** 0.5)
-            self.relative.append(gram.typical_roundoff * float(xp.max(whole * space.diagonal(inverse))))
+            self.relative.append(
+                gram.typical_roundoff * float(xp.max(whole * space.diagonal(inverse)))
+            )
 
     def duals(self, rotated: Array, is_centred: bool = True) -> Array:
         """Return ``G b``, given ``Tᵀb``. A centred b has no part along the intercept's column."""
@@ -193,7 +197,7 @@ class HeldOutMap:
 
 
 def extra_flops(equations: RowEquations, singly: bool) -> float:
-    """Return what a Cholesky factor of its own adds to an alpha's cost: its inverse, and ``Tᵀb``."""
+    """Return what an alpha pays for a factor of its own: inverting it, and forming ``Tᵀb``."""
     size = equations.gram.size
     return size**3 / 2 + 2.0 * size**2 * equations.data.targets.count
 
@@ -219,7 +223,8 @@ def fill_complements(
             held_out = complement.at(float(alphas[index]))
             if held_out is not None:
                 is_filled[index] = True
-                unsettled[index] = not all([held_out.fill(index, some).all() for some in batches])
+                is_accurate = np.concatenate([held_out.fill(index, some) for some in batches])
+                unsettled[index] = not is_accurate.all()
             progress.show(1 - unsettled.sum() / total)
         del factor, complement, batches  # The next ones are as large.
     return is_filled

@@ -35,7 +35,9 @@ def by_rows(tally: Tally, mean: Mean | None) -> Predictor:
         origin, level = None, None
         if mean is not None:
             origin = mean.origin if data.is_dense else None
-            level = space.transposed_product((mean.offset if data.is_dense else mean.value)[:, None], x)
+            level = space.transposed_product(
+                (mean.offset if data.is_dense else mean.value)[:, None], x
+            )
         width = x.shape[1] + (size if data.is_dense else 0)
         height = max(LEAST_HEIGHT, TILE_BLOCKS * space.block_entries // width)
         for span in spans(tally.count, height):
@@ -50,7 +52,11 @@ def by_rows(tally: Tally, mean: Mean | None) -> Predictor:
 
 
 def add_errors(
-    tally: Tally, which: Host, columns: Host, means: Array, predictions: Iterator[tuple[slice, Array]]
+    tally: Tally,
+    which: Host,
+    columns: Host,
+    means: Array,
+    predictions: Iterator[tuple[slice, Array]],
 ) -> None:
     """Add the errors of predictions that have each of those alphas' targets side by side."""
     for span, predicted in predictions:

@@ -17,6 +17,7 @@ from .._problems.operand import Operand
 from .._progress import Progress
 from .predictions import add_errors, by_rows
 from .scores import Tally
+from .splits import check_weight
 
 #: The `tol` of a fold by default. Choosing an alpha needs only enough to separate the scores.
 _ROUGH_TOL = 1e-3
@@ -30,6 +31,7 @@ class Refit:
     """The general solver on some training rows. It adds its warnings' texts to `shortfalls`."""
 
     def __init__(self, job: Regression, train: Host, shortfalls: list[str]) -> None:
+        check_weight(job.data, train, "training")
         self.job, self.data, self.shortfalls = job, job.data.rows(train), shortfalls
 
     def answers(

@@ -39,6 +39,10 @@ class Scoring(NamedTuple):
         return self.keeps_errors or self.name not in OF_MOMENTS
 
     @property
+    def is_of_squares(self) -> bool:
+        return self.name in OF_SQUARES and not self.keeps_errors
+
+    @property
     def allows_float32(self) -> bool:
         """At a large alpha, predictions differ by less than float32 errors can tell."""
         return not self.keeps_errors and self.name != "accuracy"
@@ -108,9 +112,15 @@ class Tally(Sums):
         # The weight and the mean so far of what `spread` sums.
         self._weight, self._mean = np.zeros((alphas, targets)), np.zeros((alphas, targets))
 
-    def batches(self, size: int = TARGET_BATCH) -> list[slice]:
-        """Return the batches in which targets may be added."""
-        count = self.data.targets.count
+    @property
+    def kept(self) -> Host:
+        """The errors, with shape (rows, alphas, targets), if the scoring keeps them."""
+        assert self.errors is not None
+        return self.errors
+
+    def batches(self, size: int = TARGET_BATCH, count: int | None = None) -> list[slice]:
+        """Cut the targets, or `count` of them, into batches that can be added one by one."""
+        count = self.data.targets.count if count is None else count
         return spans(count, count if self.scoring.name == "accuracy" else size)
 
     def clear(self, which: Host, columns: Host | None = None) -> None:
@@ -132,7 +142,11 @@ class Tally(Sums):
             """Return the weighted sum over the rows of a, or of a times b."""
             a = xp.reshape(a, (a.shape[0], -1))
             weighted = a if weights is None else weights[:, None] * a
-            total = xp.sum(weighted, axis=0) if b is None else space.dot(weighted, xp.reshape(b, a.shape))
+            total = (
+                xp.sum(weighted, axis=0)
+                if b is None
+                else space.dot(weighted, xp.reshape(b, a.shape))
+            )
             return space.to_host(total).reshape(shape[0], -1)
 
         self.squares[cells] += summed(errors, errors)
@@ -172,7 +186,9 @@ class Tally(Sums):
             scores, truth = xp.concat([-scores, scores], axis=2), xp.concat([-truth, truth], axis=1)
         if self.classes is not None:
             scores = scores + space.asarray(np.where(self.classes, 0.0, -np.inf))
-        return space.cast(xp.argmax(scores, axis=2) == xp.argmax(truth, axis=1)[:, None], space.dtype)
+        return space.cast(
+            xp.argmax(scores, axis=2) == xp.argmax(truth, axis=1)[:, None], space.dtype
+        )
 
     @cached_property
     def variation(self) -> Host:  # type: ignore[override]

@@ -30,7 +30,7 @@ from .border import bordered
 from .complement import fill_complements
 from .refits import Refit
 from .scores import Scoring, Tally
-from .splits import Group, Split, groups
+from .splits import Group, Split, check_weight, groups
 from .tall_folds import TallFold, moments_of_rows
 from .wide_folds import fill_split
 
@@ -51,10 +51,11 @@ _FLOAT32_RANGE = 1e-8, 1e12
 class Search:
     """`shortfalls` gathers the texts of the warnings that the caller should give."""
 
-    def __init__(self, job: Regression, alphas: Host, scoring: Scoring) -> None:
+    def __init__(
+        self, job: Regression, alphas: Host, scoring: Scoring, shortfalls: list[str]
+    ) -> None:
         self.job, self.data, self.space = job, job.data, job.space
-        self.alphas, self.scoring = alphas, scoring
-        self.shortfalls: list[str] = []
+        self.alphas, self.scoring, self.shortfalls = alphas, scoring, shortfalls
 
     # Leave-one-out
 
@@ -89,22 +90,19 @@ class Search:
         assert isinstance(equations, NormalEquations)
         if equations.whole is None:
             equations.remember(moments_of(self.data, self.space.dtype))
-        assert equations.whole is not None
         dtypes = float_types(self.data, self.scoring, equations.gram.largest_magnitude)
         if self.scoring.name == "correlation":
             dtypes = dtypes[-1:]
-        outcome = tall_leave_one_out.leave_one_out(
-            equations, equations.whole, self.alphas, tally, dtypes, progress
+
+        def refit(row: int, index: int) -> Host:
+            single = Tally(self.data, np.array([row]), 1, Scoring(None, keeps_errors=True))
+            rest = Refit(self.job, np.delete(tally.rows, row), self.shortfalls)
+            rest.fill(single, self.alphas[[index]], np.array([0]), Progress(), roughly=False)
+            return np.asarray(single.kept[0, 0])
+
+        return tall_leave_one_out.leave_one_out(
+            equations, self.alphas, tally, dtypes, refit, progress
         )
-        everything = np.arange(self.job.rows)
-        for index, rows in outcome.lone_rows.items():
-            which, own = np.array([index]), self.scoring._replace(keeps_errors=True)
-            for row in rows:
-                single = Tally(self.data, everything[row : row + 1], len(self.alphas), own)
-                refit = Refit(self.job, np.delete(everything, row), self.shortfalls)
-                refit.fill(single, self.alphas, which, Progress(), roughly=False)
-                tally.absorb(single, which)
-        return outcome.unsettled, outcome.has_errors
 
     def _leave_out_wide(self, tally: Tally, progress: Progress) -> tuple[Host, Host]:
         unsettled = np.ones(len(self.alphas), bool)
@@ -120,11 +118,15 @@ class Search:
                 if unsettled.any():
                     equations = self.job.equations(dtype)
                     assert isinstance(equations, RowEquations)
-                    has_errors |= fill_complements(equations, alphas, unsettled, tallies, progress, singly)
+                    has_errors |= fill_complements(
+                        equations, alphas, unsettled, tallies, progress, singly
+                    )
         found = bordered(self.data, float(alphas.min())) if unsettled.any() else None
         if found is not None:
             rest, border = found
-            has_errors |= fill_complements(rest, alphas, unsettled, tallies, progress, singly, border)
+            has_errors |= fill_complements(
+                rest, alphas, unsettled, tallies, progress, singly, border
+            )
         return has_errors
 
     def _by_stand_in_folds(self, tally: Tally, progress: Progress) -> Tally:
@@ -133,11 +135,16 @@ class Search:
         tests = [np.sort(test) for test in np.array_split(order, STAND_IN_FOLDS)]
         splits = [Split(np.setdiff1d(tally.rows, test), test) for test in tests]
         # Only sums of squares can be pooled without the errors themselves.
-        scoring = self.scoring._replace(keeps_errors=not self.scoring.is_of_squares)
-        search = Search(self.job, self.alphas, scoring)
-        for part in search.by_folds(splits, STAND_IN_FOLDS, progress):
-            tally.absorb(part, np.arange(len(self.alphas)))
-        self.shortfalls += search.shortfalls
+        scoring = Scoring(None, keeps_errors=not self.scoring.is_of_squares)
+        search = Search(self.job, self.alphas, scoring, self.shortfalls)
+        parts = list(search.by_folds(splits, STAND_IN_FOLDS, progress))
+        if self.scoring.is_of_squares:
+            tally.squares = np.sum([part.squares for part in parts], axis=0)
+            return tally
+        places, columns = np.argsort(np.concatenate(tests)), np.arange(self.job.count)
+        for index in range(len(self.alphas)):
+            errors = np.concatenate([part.kept[:, [index], :] for part in parts])[places]
+            tally.add(np.array([index]), slice(0, tally.count), columns, self.space.asarray(errors))
         return tally
 
     # Folds
@@ -152,7 +159,9 @@ class Search:
         """Yield the tally of each split in turn. `count` is about their number."""
 
         def tally_of(split: Split) -> Tally:
-            check_training_weight(self.data, split)
+            check_weight(self.data, split.train, "training")
+            if self.scoring.name is not None:
+                check_weight(self.data, split.test, "test")
             classes = classes_of(split.train)
             return Tally(self.data, split.test, len(self.alphas), self.scoring, classes)
 
@@ -228,17 +237,10 @@ class Search:
         if len(others) and self.job.least_factor > 0:
             K, roundoffs, _ = DualEquations(self.data, self.space.dtype).row_products()
             for i in others:
-                unsettled[i] = fill_split(K, roundoffs, group.splits[i].train, tallies[i], self.alphas)
+                unsettled[i] = fill_split(
+                    K, roundoffs, group.splits[i].train, tallies[i], self.alphas
+                )
         return unsettled
-
-
-def check_training_weight(data: Data, split: Split) -> None:
-    """Refuse a split that leaves either of its sets without weight."""
-    if data.weights is None:
-        return
-    for name, rows in zip(("training", "test"), split, strict=True):
-        if not float(data.space.xp.max(data.space.take(data.weights, rows))) > 0:
-            raise ValueError(f"A fold's {name} rows all have weight 0; change cv or sample_weight.")
 
 
 def suits_complement(split: Split, tally: Tally) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import Host
 
+from .._direct.data import Data
+
 
 class Split(NamedTuple):
     """Row numbers, which may repeat."""
@@ -21,6 +23,13 @@ class Split(NamedTuple):
         if len(self.train) + len(self.test) != rows:
             return False
         return bool(np.bincount(np.concatenate(self), minlength=rows).all())
+
+
+def check_weight(data: Data, rows: Host, name: str) -> None:
+    """Refuse a split's training or test rows if none of them has weight."""
+    space = data.space
+    if data.weights is not None and not float(space.xp.max(space.take(data.weights, rows))) > 0:
+        raise ValueError(f"A fold's {name} rows all have weight 0; change cv or sample_weight.")
 
 
 class Group(NamedTuple):

@@ -36,7 +36,9 @@ def moments_of_rows(data: Data, rows: Host) -> Moments:
     space, (length, size) = data.space, data.matrix.shape
     height = length
     if data.is_dense:
-        height = max(4 * size, _GATHERED_BLOCKS * space.block_entries // (size + data.targets.count))
+        height = max(
+            4 * size, _GATHERED_BLOCKS * space.block_entries // (size + data.targets.count)
+        )
     total = None
     for span in spans(len(rows), height):
         part = moments_of(data.rows(rows[span]), space.dtype)
@@ -130,7 +132,9 @@ class TallFold:
         noise = gram.typical_roundoff * gains[:, None] * (products.scaled_norms + sizes)
         rounding = products.rounding + gram.typical_roundoff * magnitudes
         tolerated = np.maximum(sums.tolerated(which, columns, sizes), ACCURACY * np.sqrt(rounding))
-        has_digits = rounding <= ACCURACY * (squares if sums.scoring.name != "explained_variance" else spread)
+        has_digits = rounding <= ACCURACY * (
+            squares if sums.scoring.name != "explained_variance" else spread
+        )
         if is_correlation:
             has_digits = products.rounding <= ACCURACY * products.quadratic
         return (noise <= tolerated).all(axis=1), has_digits.all(axis=1)
@@ -163,7 +167,7 @@ class TallFold:
         and λⱼ are all but equal, ``fᵢ fⱼ`` is the mean of the two squares instead.
         """
         space, xp, test, values = self.space, self.space.xp, self.test, factor.values
-        M = factor.forward(space.matmul(test.gram, factor.vectors))
+        M = factor.forward(space.matmul(test.gram, factor.matrix))
         gaps, floor = values[None, :] - values[:, None], values + float(alphas.min())
         is_close = xp.abs(gaps) <= _EQUAL_EIGENVALUES * xp.minimum(floor[:, None], floor[None, :])
         apart = xp.where(is_close, 0.0, M / xp.where(is_close, 1.0, gaps))
@@ -173,7 +177,7 @@ class TallFold:
 
         f = factor.filters(alphas).T
         magnitudes = xp.stack([factor.magnitudes, test.magnitudes], axis=1)
-        sizes, test_sizes = xp.unstack(space.matmul(magnitudes.T, factor.vectors**2))
+        sizes, test_sizes = xp.unstack(space.matmul(magnitudes.T, factor.matrix**2))
         step = factor.forward(self.step[:, None])[:, 0]
         rounding = (
             factor.gram.typical_roundoff * test_sizes * f * f

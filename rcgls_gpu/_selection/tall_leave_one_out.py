@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rcgls_backends.interface.space import Space
 
 from .._direct.bound import LARGEST_DISTORTION
 from .._direct.factor import QR, Factor, factors
-from .._direct.moments import Moments, block_height
+from .._direct.moments import block_height
 from .._direct.normal import NormalEquations
 from .._progress import Progress
 from .predictions import TILE_BLOCKS
@@ -25,42 +25,38 @@ _LARGEST_QR_ERROR = 1e-3
 #: A tile has at least this many rows times alphas, so that a product with it is quick.
 _LEAST_HEIGHT = 512
 #: The most rows that are refitted one by one, because their leverage is all but 1.
-MOST_LONE_ROWS = 32
-
-
-class Outcome(NamedTuple):
-    #: For each alpha, whether its errors are inaccurate, and whether there are any at all.
-    unsettled: Host
-    has_errors: Host
-    #: By alpha, the rows that were left out of the tally, for the caller to refit.
-    lone_rows: dict[int, Host]
+_MOST_LONE_ROWS = 32
 
 
 def leave_one_out(
     equations: NormalEquations,
-    moments: Moments,
     alphas: Host,
     tally: Tally,
     dtypes: list[Any],
+    refit: Callable[[int, int], Host],
     progress: Progress,
-) -> Outcome:
-    """Fill the tally. The targets are predicted in each of `dtypes` in turn, as far as need be."""
+) -> tuple[Host, Host]:
+    """Fill the tally. Tell at which alphas its errors are inaccurate, and where it has any at all.
+
+    The targets are predicted in each of `dtypes` in turn, as far as need be. `refit` returns a
+    row's errors at an alpha, given the numbers of the two.
+    """
     gram, (rows, size) = equations.gram, equations.data.matrix.shape
-    outcome = Outcome(np.ones(len(alphas), bool), np.zeros(len(alphas), bool), {})
+    unsettled, has_errors = np.ones(len(alphas), bool), np.zeros(len(alphas), bool)
     extra = 2.0 * rows * size**2  # Every factor takes its own pass over the rows.
-    for factor, which in factors(gram, alphas, outcome.unsettled, extra, with_qr=True):
-        for dtype in dtypes:
-            if not len(which):
+    for factor, which in factors(gram, alphas, unsettled, extra, with_qr=True):
+        is_last = isinstance(factor, QR)
+        for dtype in dtypes[-1:] if is_last else dtypes:
+            if not unsettled[which].any():
                 break
-            rung = _Pass(equations, moments, factor, alphas, which, tally, dtype)
-            if len(rung.which):
-                is_accurate = rung.run(progress)
-                if isinstance(factor, QR) and dtype == gram.space.dtype and not is_accurate[0]:
-                    is_accurate = rung.without_lone_rows(outcome.lone_rows)
-                outcome.has_errors[rung.which] = True
-                outcome.unsettled[rung.which[is_accurate]] = False
-            which = which[outcome.unsettled[which]]
-    return outcome
+            one_pass = _Pass(equations, factor, alphas, which[unsettled[which]], tally, dtype)
+            if len(one_pass.which):
+                is_accurate = one_pass.run(progress)
+                if is_last and not is_accurate[0]:
+                    is_accurate = one_pass.with_lone_rows_refitted(refit)
+                has_errors[one_pass.which] = True
+                unsettled[one_pass.which[is_accurate]] = False
+    return unsettled, has_errors
 
 
 class _Pass:
@@ -74,14 +70,14 @@ class _Pass:
     def __init__(
         self,
         equations: NormalEquations,
-        moments: Moments,
         factor: Factor,
         alphas: Host,
         which: Host,
         tally: Tally,
         dtype: Any,
     ) -> None:
-        self.data, self.space, self.moments = equations.data, equations.space, moments
+        assert equations.whole is not None
+        self.data, self.space, self.moments = equations.data, equations.space, equations.whole
         self.factor, self.tally, self.dtype = factor, tally, dtype
         space, self.roundoff = self.space, factor.gram.typical_roundoff
         self.is_qr = isinstance(factor, QR)
@@ -94,7 +90,8 @@ class _Pass:
             is_sound = self.roundoff * condition < LARGEST_DISTORTION
         self.which = which[is_sound]
         self.filters = factor.filters(alphas[self.which])
-        self.skipped: Host | None = None
+        #: By row, the errors that came from refitting.
+        self.refitted: dict[int, Host] = {}
 
     def run(self, progress: Progress) -> Host:
         """Fill the tally, and tell at which of `which` the errors are accurate."""
@@ -118,24 +115,19 @@ class _Pass:
         relative = np.max(tables, axis=0)[2]
 
         sizes = np.sqrt(space.to_host(moments.target_magnitudes))
-        self._scales = sizes, scaled_norms
-        self._tolerated = tally.tolerated(self.which, slice(None), sizes)
+        tolerated = tally.tolerated(self.which, slice(None), sizes)
         noise = per_size * sizes + per_norm * scaled_norms
-        return np.asarray((noise <= self._tolerated).all(axis=1) & (relative <= ACCURACY))
+        return np.asarray((noise <= tolerated).all(axis=1) & (relative <= ACCURACY))
 
-    def without_lone_rows(self, lone_rows: dict[int, Host]) -> Host:
-        """Try again without the few rows that rounding harms the most, and note them."""
+    def with_lone_rows_refitted(self, refit: Callable[[int, int], Host]) -> Host:
+        """Run again at the one alpha, with the errors of rows whose leverage is all but 1 given."""
         space, rows = self.space, self.data.matrix.shape[0]
         blocks = spans(rows, block_height(space, self.factor.gram.size, 0))
         slack = [self._leverages(self._rotated_rows(span), span)[0] for span in blocks]
         slack = space.to_host(space.xp.concat(slack))[:, 0]
-        lone = np.argsort(slack)[:MOST_LONE_ROWS]
-        lone = np.sort(lone[slack[lone] < ACCURACY])
-        if not len(lone):
-            return np.zeros(1, bool)
-        self.skipped = np.isin(np.arange(rows), lone)
-        lone_rows[int(self.which[0])] = lone
-        return self.run(Progress())
+        lone = np.argsort(slack)[:_MOST_LONE_ROWS]
+        self.refitted = {row: refit(row, self.which[0]) for row in lone if slack[row] < ACCURACY}
+        return self.run(Progress()) if self.refitted else np.zeros(1, bool)
 
     def _rotated_rows(self, span: slice) -> Array:
         """Return those rows of ``B T``."""
@@ -171,12 +163,13 @@ class _Pass:
         Return for each alpha the squared rounding error for each unit of t and of ``‖S x‖``, and
         the largest relative error that a leverage causes.
         """
-        space, xp, data = self.space, self.space.xp, self.data
+        space, xp = self.space, self.space.xp
         R = self._rotated_rows(span)
         slack, leverage, gain = self._leverages(R, span)
         inverse = 1.0 / xp.maximum(slack, self.roundoff)
-        if self.skipped is not None:
-            inverse = inverse * space.asarray(~self.skipped[span])[:, None]
+        if self.refitted:
+            is_own = ~np.isin(np.arange(span.start, span.stop), list(self.refitted))
+            inverse = inverse * space.asarray(is_own)[:, None]
         self._add_errors(span, R, inverse, rotated)
 
         other = leverage if self.is_qr else gain
@@ -200,12 +193,25 @@ class _Pass:
         for batch, c in zip(self.tally.batches(), rotated, strict=True):
             columns = np.arange(batch.start, batch.stop)
             stored = data.targets.block(span, columns, space.dtype)
-            b = space.cast(space.shifted(stored, None if means is None else means[batch], roots, space.dtype), dtype)
+            b = space.cast(
+                space.shifted(stored, None if means is None else means[batch], roots, space.dtype),
+                dtype,
+            )
             for own, errors in _filtered_products(space, R, filters, c):
                 errors -= b[own, None, :]
                 errors *= -inverse[own, :, None]
                 rows = slice(span.start + own.start, span.start + own.stop)
+                if self.refitted:
+                    errors += space.asarray(self._given_errors(rows)[:, None, batch])
                 self.tally.add(self.which, rows, columns, errors)
+
+    def _given_errors(self, rows: slice) -> Host:
+        """Return the errors of the refitted rows in a span, and 0 for the others."""
+        errors = np.zeros((rows.stop - rows.start, self.data.targets.count))
+        for row, given in self.refitted.items():
+            if rows.start <= row < rows.stop:
+                errors[row - rows.start] = given
+        return errors
 
 
 def _filtered_products(
@@ -219,7 +225,7 @@ def _filtered_products(
         for span in spans(rows, max(1, room // (alphas * targets))):
             yield span, xp.reshape(space.matmul(R[span, :], filtered), (-1, alphas, targets))
         return
-    across = space.copy(xp.reshape(xp.reshape(filters.T, (-1,)), (alphas, size)))
+    across = xp.stack(xp.unstack(filters, axis=1))
     for span in spans(rows, max(1, max(_LEAST_HEIGHT, room // max(size, targets)) // alphas)):
         filtered = xp.reshape(R[span, None, :] * across, (-1, size))
         yield span, xp.reshape(space.matmul(filtered, c), (-1, alphas, targets))

@@ -42,7 +42,9 @@ def fill_split(K: Array, roundoffs: float, train: Host, tally: Tally, alphas: Ho
         ((_, probed),) = predict(solved)
         squares = space.to_host(space.dot(scaled(tally.weights, probed), probed))
         # The products with the test rows are rounded too.
-        rounded = float(space.xp.sum(scaled(tally.weights, space.take(space.diagonal(K), tally.rows)[:, None])))
+        rounded = float(
+            space.xp.sum(scaled(tally.weights, space.take(space.diagonal(K), tally.rows)[:, None]))
+        )
         gains = np.sqrt(squares.reshape(len(which), -1).mean(axis=1) + abs(rounded))
         if is_sound.any():
             which, gains = which[is_sound], gains[is_sound]

@@ -5,175 +5,172 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-from sklearn import get_config
-from sklearn.base import is_classifier
-from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn import linear_model
+from sklearn.utils import _safe_indexing
 
 from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import Host, is_sparse
 
 from .._driver.regression import Regression
-from .._problems.options import check_alphas, check_name
+from .._problems.options import check_name
 from .._progress import Progress
-from .._result import Result
-from ._arrays import to_host
-from ._base import Linear, Samples
-from ._ridge import Ridge, RidgeClassifier
-from ._search import Scorer, Search, is_summed, takes_weights
+from .._selection.refits import Refit
+from .._selection.search import STAND_IN_FOLDS, Search
+from ._arrays import in_library_of, to_host
+from ._base import Linear
+from ._cross_validation import CrossValidated, Splits, best_alphas
+from ._messages import warn
+from ._scorers import Scorer
 from ._tasks import Classifier, Regressor
 
-
-class _Given:
-    """Lets a scorer see held-out predictions, passed in place of X."""
-
-    def _linear(self, X: Any) -> Any:
-        return X
+#: The held-out errors that may be kept at once for a caller's scorer, however small the data is.
+_LEAST_ROOM = 1 << 19
 
 
-class _GivenPredictions(_Given, Ridge):
-    pass
+class _ChosenAlpha(CrossValidated, Linear):
+    """What `RidgeCV` and `RidgeClassifierCV` share."""
 
-
-class _GivenScores(_Given, RidgeClassifier):
-    pass
-
-
-class _ChosenAlpha(Linear):
+    alpha_per_target: bool = False
     alpha_: Any
     best_score_: Any
-    cv_results_: Host
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
-        """Choose alpha, refit on all of X of shape (n, d) and y, and return the estimator.
+        """Choose alpha, and fit the coefficients on all the rows.
 
-        With metadata routing on, `params` such as ``groups`` reach `cv` and `scoring`.
+        Parameters
+        ----------
+        X : array, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The training rows, from NumPy, SciPy, pandas, CuPy, PyTorch, JAX or Dask.
+        y : array of shape (n_samples,) or (n_samples, n_targets)
+            The targets or, for a classifier, the labels.
+        sample_weight : float or array of shape (n_samples,), default=None
+            Each row's weight, 0 or more, in the fits and in the scores.
+        **params : dict
+            With metadata routing on, arguments such as ``groups`` for `cv` and `scoring`.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
-        alphas = np.array(check_alphas(np.ravel(to_host(self.alphas))))
+        alphas = self._check_alphas()
         check_name("gcv_mode", getattr(self, "gcv_mode", None) or "auto", ("auto", "svd", "eigen"))
-        if self.cv is None and alphas.min() == 0:
-            raise ValueError("With cv=None, alphas must be above 0; drop the 0 or set cv=5.")
         if self.cv is not None and self.store_cv_results:
             raise ValueError("cv!=None and store_cv_results=True are incompatible; set cv=None.")
         self._options()
         for_splitter, for_scorer = self._route(params, sample_weight)
         data = self._check_data(X, y, sample_weight)
-        each = bool(getattr(self, "alpha_per_target", False)) and data.targets.shape[1] > 1
+        per_target = bool(self.alpha_per_target) and data.targets.shape[1] > 1
+        found: dict[str, Any] = {}
 
         def choose(job: Regression, progress: Progress) -> Any:
-            search = Search(job, data.y, alphas, self._scorer(job, for_scorer), each)
+            scorer, shortfalls = Scorer(self, job.data, data.y, for_scorer, per_target), []
             if self.cv is None:
-                self._by_rows(search, data, progress)
+                scores, stored = self._by_rows(job, alphas, scorer, shortfalls, progress)
+                if stored is not None:
+                    found["cv_results_"] = stored[:, 0, :] if self._is_flat(data) else stored
             else:
-                self._by_folds(search, data, for_splitter, progress)
-            self._pick(alphas)
-            return self.alpha_
+                splits = self._splits(X, data, for_splitter)
+                if callable(self.scoring) and is_host(X) and not per_target:
+                    # A caller's own scorer may look at the model, or at X itself.
+                    rows = data.X.tocsr() if is_sparse(data.X) else X
+                    table = _by_models(job, alphas, scorer, splits, rows, y, shortfalls, progress)
+                else:
+                    table = _by_folds(job, alphas, scorer, splits, shortfalls, progress)
+                scores, self.cv_method_ = table, f"cv ({splits.taken} splits)"
+            for text in shortfalls:
+                warn(text)
+            found["cv_scores_"] = scores
+            found["alpha_"], found["best_score_"] = best_alphas(alphas, scores)
+            return found["alpha_"]
 
         self._fit(data, None, choose=choose)
+        for name, value in found.items():
+            is_array = isinstance(value, np.ndarray) and name != "cv_scores_"
+            setattr(self, name, in_library_of(self.coef_, value) if is_array else value)
         return self
 
-    def get_metadata_routing(self) -> Any:
-        """Return how `fit` passes metadata on to `cv` and `scoring`."""
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        router.add(
-            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
-        )
-        if callable(self.scoring):
-            mapping = MethodMapping().add(caller="fit", callee="score")
-            router.add(scorer=self.scoring, method_mapping=mapping)
-        return router
-
-    def _route(self, params: dict[str, Any], weights: Any) -> tuple[dict[str, Any], Any]:
-        """Return the splitter's arguments, and the scorer's if they are routed."""
-        if not get_config()["enable_metadata_routing"]:
-            if params:
-                raise ValueError(
-                    f"Passing {', '.join(params)} to fit is only supported if "
-                    "enable_metadata_routing=True; set that with sklearn.set_config."
-                )
-            return {}, None
-        if weights is not None and hasattr(self.scoring, "get_metadata_routing"):
-            params = params | {"sample_weight": weights}
-        routed = process_routing(self, "fit", **params)
-        is_routed = hasattr(self.scoring, "get_metadata_routing")
-        return dict(routed.splitter.split), dict(routed.scorer.score) if is_routed else None
-
-    def _scorer(self, job: Regression, parameters: dict[str, Any] | None) -> Scorer:
-        classifier, scoring = is_classifier(self), self.scoring
-        if scoring is None and self.cv is not None:
-            scoring = "accuracy" if classifier else "r2"
-        if scoring is None or is_summed(scoring, classifier, classifier and self._multilabel):
-            return Scorer(scoring, None, {})
-        scorer = check_scoring(self._stand_in(None), scoring)
-        if parameters is None:
-            weighted = job.data.weights is not None and takes_weights(scorer)
-            parameters = {"sample_weight": job.data.weights} if weighted else {}
-
-        def score(result: Result | None, X: Any, y: Host, arguments: dict[str, Any]) -> float:
-            return float(scorer(self._stand_in(result), X, y, **arguments))
-
-        return Scorer(None, score, parameters)
-
-    def _stand_in(self, result: Result | None) -> Any:
-        """Return the model of a fold's result or, with none, one whose X is its predictions."""
-        classifier = is_classifier(self)
-        if result is None:
-            model: Any = _GivenScores() if classifier else _GivenPredictions()
-        else:
-            model = (RidgeClassifier if classifier else Ridge)(result.alpha)
-            coef = to_host(result.x).T
-            model.coef_ = coef[0] if len(coef) == 1 else coef
-            model.intercept_ = to_host(result.intercept)
-        if classifier:
-            model.classes_, model._multilabel = self.classes_, self._multilabel
-        return model
-
-    def _by_rows(self, search: Search, data: Samples, progress: Progress) -> None:
-        found = search.by_rows(self._terms(data), self.store_cv_results, progress)
-        self.cv_scores_, self.cv_method_, stored = found
-        if stored is not None:
-            self.cv_results_ = stored[:, 0, :] if self._is_flat(data) else stored
-
-    def _by_folds(
-        self, search: Search, data: Samples, parameters: dict[str, Any], progress: Progress
-    ) -> None:
-        classifier, X = is_classifier(self), data.X
-        # Labels visit the host to be stratified. A regressor's y does only for a splitter's sake.
-        y = to_host(data.y) if classifier or is_host(data.y) or _reads_y(self.cv) else None
-        cv, rows = check_cv(self.cv, y, classifier=classifier), np.empty((X.shape[0], 0))
-        parameters = {name: to_host(value) for name, value in parameters.items()}
-        count = (
-            cv.get_n_splits(rows, y, parameters.get("groups")) if hasattr(cv, "get_n_splits") else 1
-        )
-        # A caller's own scorer may look at the model or at X itself.
-        with_models = callable(self.scoring) and is_host(X) and not search.each
-        held = (X.tocsr() if is_sparse(X) else X) if with_models else None
-        splits = cv.split(X if is_host(X) else rows, y, **parameters)
-        self.cv_scores_, self.cv_method_ = search.by_folds(
-            self._terms(data), splits, count, held, progress
-        )
-
-    def _pick(self, alphas: Host) -> None:
-        scores = self.cv_scores_
-        if not np.isfinite(scores).any(axis=0).all():
-            raise ValueError(
-                "No alpha has a finite score. R² needs two or more test rows in each fold, so use "
-                "fewer folds, or scoring='neg_mean_squared_error'; or else rescale y."
+    def _by_rows(
+        self,
+        job: Regression,
+        alphas: Host,
+        scorer: Scorer,
+        shortfalls: list[str],
+        progress: Progress,
+    ) -> tuple[Host, Host | None]:
+        """Score one held-out prediction for each row. Return the scores, and `cv_results_`."""
+        is_stored = bool(self.store_cv_results)
+        scoring = scorer.scoring._replace(keeps_errors=scorer.scoring.keeps_errors or is_stored)
+        groups = [alphas] if is_stored else _alpha_groups(job, alphas, scorer)
+        scores, stored = [], None
+        for number, group in enumerate(groups):
+            search = Search(job, group, scoring, shortfalls)
+            tally = search.by_rows(progress.part(number / len(groups), 1 / len(groups)))
+            scores.append(scorer.of_tally(tally, with_unweighted_rows=False))
+            self.cv_method_ = (
+                "leave-one-out" if search.has_leave_one_out else f"{STAND_IN_FOLDS}-fold"
             )
-        best = np.argmax(np.nan_to_num(scores, nan=-np.inf), axis=0)
-        if scores.ndim == 1:
-            self.alpha_, self.best_score_ = float(alphas[best]), float(scores[best])
-        else:
-            self.alpha_, self.best_score_ = alphas[best], scores[best, np.arange(len(best))]
+        if is_stored:
+            weights = np.ones(job.rows) if job.data.weights is None else to_host(job.data.weights)
+            weights = weights[:, None, None]
+            if self.scoring is None:
+                stored = weights * tally.kept**2
+            else:
+                stored = np.where(weights > 0, scorer.predictions(tally), np.nan)
+            stored = np.ascontiguousarray(stored.swapaxes(1, 2))
+        return np.concatenate(scores), stored
 
 
-def _reads_y(cv: Any) -> bool:
-    name = type(cv).__name__
-    return hasattr(cv, "split") and ("Stratified" in name or "sklearn" not in type(cv).__module__)
+def _alpha_groups(job: Regression, alphas: Host, scorer: Scorer) -> list[Host]:
+    """Return the alphas in groups whose errors, if they are kept, are no larger than the data."""
+    if not scorer.scoring.keeps_errors:
+        return [alphas]
+    room = max(_LEAST_ROOM, job.operand.matrix.entries, job.rows * job.count)
+    size = max(1, room // (job.rows * job.count))
+    return np.array_split(alphas, -(-len(alphas) // size))
 
 
-class RidgeCV(Regressor, _ChosenAlpha):
+def _by_folds(
+    job: Regression,
+    alphas: Host,
+    scorer: Scorer,
+    splits: Splits,
+    shortfalls: list[str],
+    progress: Progress,
+) -> Host:
+    """Return the mean scores over the splits."""
+    groups, means = _alpha_groups(job, alphas, scorer), []
+    each_time = splits if len(groups) == 1 else list(splits)
+    for number, group in enumerate(groups):
+        search = Search(job, group, scorer.scoring, shortfalls)
+        part = progress.part(number / len(groups), 1 / len(groups))
+        tallies = search.by_folds(each_time, splits.expected, part, scorer.classes_of)
+        means.append(sum(map(scorer.of_tally, tallies)) / splits.taken)
+    return np.concatenate(means)
+
+
+def _by_models(
+    job: Regression,
+    alphas: Host,
+    scorer: Scorer,
+    splits: Splits,
+    X: Any,
+    y: Any,
+    shortfalls: list[str],
+    progress: Progress,
+) -> Host:
+    """Return the mean scores over the splits, from a fitted model for each split and alpha."""
+    total = np.zeros(len(alphas))
+    for number, (train, test) in enumerate(splits):
+        part = progress.part(number / splits.expected, 1 / splits.expected)
+        refit, classes = Refit(job, train, shortfalls), scorer.classes_of(train)
+        held_out = _safe_indexing(X, test), _safe_indexing(y, test)
+        for place, answer in refit.answers(alphas, part):
+            total[place] += scorer.of_model(answer, classes, *held_out, test)
+    return total / splits.taken
+
+
+class RidgeCV(Regressor, _ChosenAlpha, linear_model.RidgeCV):  # type: ignore[misc]
     """`Ridge` with alpha chosen by cross-validation.
 
     Parameters
@@ -238,7 +235,7 @@ class RidgeCV(Regressor, _ChosenAlpha):
         self._store(locals())
 
 
-class RidgeClassifierCV(Classifier, _ChosenAlpha):
+class RidgeClassifierCV(Classifier, _ChosenAlpha, linear_model.RidgeClassifierCV):  # type: ignore[misc]
     """`RidgeClassifier` with alpha chosen by cross-validation.
 
     Parameters

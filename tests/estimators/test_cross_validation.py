@@ -17,15 +17,21 @@ from sklearn.model_selection import (
 from benchmarks.exact import exact_ridge
 from benchmarks.problems import many_targets
 from benchmarks.report import peak_bytes
-from rcgls_backends.interface.view import View
 from rcgls_gpu import ConvergenceWarning
-from rcgls_gpu.estimators import Ridge, RidgeClassifierCV, RidgeCV, _held_out
-from rcgls_gpu.estimators._interpolation import interpolation
-from rcgls_gpu.estimators._scores import SUMMED
+from rcgls_gpu._direct.data import Data
+from rcgls_gpu.estimators import Ridge, RidgeClassifierCV, RidgeCV
 
 from ..helpers import graded, lapack, problem, to_host
 
 ALPHAS = [0.1, 3.0, 100.0]
+SCORINGS = [
+    "r2",
+    "explained_variance",
+    "neg_mean_squared_error",
+    "neg_root_mean_squared_error",
+    "neg_mean_absolute_error",
+    "neg_median_absolute_error",
+]
 
 
 def refit_errors(X, y, alpha, intercept, weights):
@@ -56,10 +62,9 @@ def test_leave_one_out_agrees_with_refits_in_any_units(shape, column, intercept,
 
 
 def test_leave_one_out_warns_where_it_cannot_be_trusted():
-    X, y = graded(31, 30, 1e14)
-    X[0] *= 1e12
+    X, y = graded(200, 30, 1e14)
     with pytest.warns(ConvergenceWarning) as caught:
-        RidgeCV([1e-30, 1e-29]).fit(X, y)
+        RidgeCV([1e-24, 1e-23]).fit(X, y)
     assert any("Leave-one-out errors may be inaccurate" in str(w.message) for w in caught)
 
 
@@ -94,7 +99,7 @@ def fold_scores(X, y, splits, scoring, weights=None):
 
 
 @pytest.mark.parametrize("shape", [(90, 7), (30, 50)])
-@pytest.mark.parametrize("scoring", [*SUMMED[:-1], "neg_median_absolute_error"])
+@pytest.mark.parametrize("scoring", SCORINGS)
 @pytest.mark.parametrize("cv", [KFold(3), TimeSeriesSplit(3, max_train_size=9)], ids=["k", "time"])
 def test_an_alpha_for_each_target(shape, scoring, cv):
     X, noise = problem(*shape, k=3)
@@ -129,11 +134,8 @@ def test_many_float32_targets_on_every_backend(xp, shape, cv):
     ("shape", "cv", "dtype"),
     [((300, 40), None, "f4"), ((300, 40), 3, "f8"), ((50, 90), None, "f8"), ((50, 90), 3, "f4")],
 )
-def test_most_alphas_are_interpolated(xp, monkeypatch, shape, cv, dtype):
-    (X, y), alphas, found = many_targets(*shape, 64), np.geomspace(0.1, 1e5, 30), []
-    monkeypatch.setattr(
-        _held_out, "interpolation", lambda *a: found.append(interpolation(*a)) or found[-1]
-    )
+def test_many_alphas_and_targets(xp, shape, cv, dtype):
+    (X, y), alphas = many_targets(*shape, 64), np.geomspace(0.1, 1e5, 30)
     options = {"cv": cv, "alpha_per_target": True, "scoring": "neg_mean_squared_error"}
     model = RidgeCV(alphas, **options).fit(xp.matrix(X.astype(dtype)), xp.vector(y.astype(dtype)))
     X, y = X.astype(float), y.astype(float)
@@ -145,7 +147,6 @@ def test_most_alphas_are_interpolated(xp, monkeypatch, shape, cv, dtype):
         tests = [test for _, test in KFold(3).split(X)]
         squares = np.mean([((fits - y)[:, test] ** 2).mean(axis=1) for test in tests], axis=0)
     np.testing.assert_allclose(-model.cv_scores_, squares, rtol=1e-4 if dtype == "f4" else 1e-9)
-    assert found and None not in found
 
 
 @pytest.mark.parametrize("shape", [(200, 30), (60, 58), (90, 60), (40, 90)])
@@ -171,17 +172,6 @@ def test_float32_targets_whose_squares_leave_its_range(cv, unit):
     np.testing.assert_allclose(model.fit(X, unit * y).cv_scores_, expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("decades", [1, 6, 14])
-def test_the_interpolation_states_its_error(decades):
-    rng = np.random.default_rng(0)
-    values, alphas = np.append(0, 10 ** rng.uniform(0, decades, 500)), np.geomspace(1e-3, 1e9, 99)
-    nodes, weights, error = interpolation(values, np.append(alphas, alphas[:3]), 1e-5, 2.0**-53)
-    filters = 1 / (values[:, None] + np.append(alphas, alphas[:3]))
-    actual = np.abs(filters[:, nodes] @ weights / filters - 1).max(axis=0)
-    assert error.max() <= 1e-5 and len(nodes) <= 18 + 3 * decades
-    np.testing.assert_allclose(actual, error, atol=1e-13)
-
-
 def test_groups_reach_the_splitter():
     (X, y), groups = problem(60, 5), np.arange(60) % 7
     with sklearn.config_context(enable_metadata_routing=True):
@@ -201,15 +191,16 @@ def test_sparse_folds_that_iterate(unfactored):
 
 
 def test_a_fold_reads_only_its_own_rows(monkeypatch):
-    (X, y), read, dense_rows = problem(20_000, 8), [], View.dense_rows
+    (X, y), read, dense_rows = problem(20_000, 8), [], Data.dense_rows
 
-    def counting(view, span, dtype):
-        read.append(span.stop - span.start)
-        return dense_rows(view, span, dtype)
+    def counting(data, rows):
+        block = dense_rows(data, rows)
+        read.append(len(block))
+        return block
 
-    monkeypatch.setattr(View, "dense_rows", counting)
+    monkeypatch.setattr(Data, "dense_rows", counting)
     RidgeCV(cv=TimeSeriesSplit(40, max_train_size=200, test_size=50)).fit(X, y)
-    assert 40 * 200 <= sum(read) <= 20_000 + 40 * 300
+    assert 20_000 <= sum(read) <= 20_000 + 40 * 300
     read.clear()
     RidgeCV(cv=5).fit(X, y)  # The folds' Gram matrices add up to the final fit's.
     assert sum(read) < 20_100

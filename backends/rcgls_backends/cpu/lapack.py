@@ -132,6 +132,17 @@ class LapackSpace(Space):
         stacked = np.concatenate([np.asarray(block) for block in blocks])
         return np.asarray(np.linalg.qr(stacked, mode="r"))
 
+    def triangular_inverse(self, upper: Array) -> Array:
+        if upper.shape[0] <= _SMALL_ORDER:
+            return super().triangular_inverse(upper)
+        stored, lower = _for_lapack(np.triu(np.asarray(upper)))
+        with self._scipy_blas(serial=len(stored) <= _NARROW):
+            from scipy.linalg import get_lapack_funcs
+
+            trtri = get_lapack_funcs("trtri", dtype=upper.dtype)
+            stored, _ = trtri(stored, lower=lower, overwrite_c=True)
+        return np.asarray(stored.T if lower else stored)
+
     def invert(self, upper: Array) -> Inverse:
         if upper.shape[0] <= _SMALL_ORDER:
             return super().invert(upper)

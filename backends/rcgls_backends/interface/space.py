@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -230,10 +231,15 @@ class Space:
         upper: Array = self.xp.linalg.qr(self.xp.concat(list(blocks)))[1]
         return upper
 
+    def triangular_inverse(self, upper: Array) -> Array:
+        """Return the inverse of an upper triangle, with zeros below its diagonal."""
+        inverse: Array = self.xp.linalg.inv(self.xp.triu(upper))
+        return inverse
+
     def invert(self, upper: Array) -> Inverse:
         """Prepare products, in its own float type, with the inverse of an upper triangle."""
-        inverse = self.xp.linalg.inv(self.xp.triu(upper))
-        return Inverse(lambda v: inverse @ v, lambda v: inverse.T @ v, inverse)
+        inverse = self.triangular_inverse(upper)
+        return Inverse(partial(self.matmul, inverse), partial(self.matmul, inverse.T), inverse)
 
 
 def ratio(xp: Any, top: Array, bottom: Array) -> Array:
