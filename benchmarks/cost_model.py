@@ -15,7 +15,8 @@ from unittest import mock
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from rcgls_backends.cuda import matrix, space
+from rcgls_backends.cuda import space
+from rcgls_backends.cuda.rates import device_rates
 from rcgls_gpu import ridge
 from tests.hostcupy import measure
 from tests.hostcupy.memory import memory
@@ -87,9 +88,7 @@ def _planned_for(card: Card, copies: float) -> Iterator[None]:
     """
 
     def rates(place: Any, size: int, entries: int, bytes_an_entry: int) -> Any:
-        whole = matrix.device_rates(
-            place, int(copies * size), int(copies * entries), bytes_an_entry
-        )
+        whole = device_rates(place, int(copies * size), int(copies * entries), bytes_an_entry)
         share = round(whole.block_size / copies)
         return whole._replace(block_size=share, overhead=whole.overhead / copies)
 

@@ -57,8 +57,14 @@ def kernel(name: str) -> Any:
 
 
 def lies_by_columns(x: Any) -> bool:
-    """Tell whether a kernel, which goes row by row, should be given the transpose instead."""
-    return bool(x.ndim == 2 and min(x.shape) > 1 and abs(x.strides[0]) < abs(x.strides[1]))
+    """Tell whether x is a matrix whose columns' entries are nearer in memory than its rows' are.
+
+    An elementwise kernel goes row by row, so it should then be given the transpose.
+    """
+    if x.ndim != 2:
+        return False
+    down, across = map(abs, x.strides)
+    return bool(down < across or (down == across and x.shape[0] > x.shape[1]))
 
 
 @cache

@@ -39,7 +39,7 @@ KERNELS = {
         *_instances("steps_finish", _FLAGS),
     ],
     "dense": [*_instances("dense_product", _VALUES, _FLAGS, _FLAGS, ("1", "8")), "dense_tiled"],
-    "steps": ["step_weigh", "step_cross", "step_conjugate", "step_advance"],
+    "steps": ["step_propose", "step_cross", "step_conjugate", "step_advance"],
     "sweep": [
         *_instances("sweep_propose", _VALUES),
         *_instances("sweep_measure", _VALUES),

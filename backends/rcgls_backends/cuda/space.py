@@ -100,7 +100,7 @@ class CudaSpace(Space):
 
     @cached_property
     def one(self) -> Array:
-        return self.zeros(1) + 1.0
+        return self.ones(1)
 
     def weights(self, scale: Array | None) -> tuple[Array, int]:
         """Return a kernel's `scale` and `step` arguments; None means ones."""

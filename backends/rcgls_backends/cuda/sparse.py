@@ -13,7 +13,7 @@ from ..interface.arrays import Array, Host, spans
 from ..interface.operator import Operator
 from ..interface.steps import Quadratic, Stepper, Sweeper, SweepSearch, sweep_of_steps
 from .lines import DeviceLines
-from .matrix import device_rates
+from .rates import device_rates
 from .search import sweep_search
 from .space import CudaSpace
 from .sparse_steps import SparseStepper

@@ -9,8 +9,8 @@ import numpy as np
 from ..interface.arrays import Array, Host, scaled, spans
 from ..interface.steps import Move, Quadratic
 from . import blas
-from .matrix import CudaMatrix
 from .runtime import VECTOR_BLOCKS, Kernel
+from .space import CudaSpace
 from .structs import Struct
 
 #: LIFTED in `sweep.cu`.
@@ -21,10 +21,10 @@ class DenseSweeper:
     """A `Sweeper` that neither waits nor uploads. It multiplies in the array's own float type."""
 
     def __init__(
-        self, matrix: CudaMatrix, array: Any, quadratic: Quadratic, q: int, seed: int
+        self, space: CudaSpace, array: Any, quadratic: Quadratic, q: int, seed: int
     ) -> None:
         """The blocks are runs of q neighbouring columns, so `seed` has no effect."""
-        space = self.space = matrix.space
+        self.space = space
         self.array, self.quadratic, self.blocks = array, quadratic, spans(array.shape[1], q)
         self.hessian = {
             "rows": array.shape[0],

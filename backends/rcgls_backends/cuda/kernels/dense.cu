@@ -1,6 +1,7 @@
 // Float64 products with the columns `index[first : first + count]` of a strided dense matrix:
-// those that cuBLAS cannot take, since they are scattered or stored as floats. Arguments mean
-// what they do in sparse.cu, with rows as the places.
+// those that cuBLAS cannot take, since they are scattered or stored as floats. With ADD,
+// out += scale · (columns x[slots]), and without it out[slots] += columnsᵀ (scale · x). The slots
+// are `first : first + count`. A `step` of 0 means a scale of ones, and `square` squares entries.
 //
 // The sum for each output is cut into chunks. With WARP, a warp takes a chunk, which suits
 // sums along the contiguous axis. Otherwise a thread does, and neighbouring threads take

@@ -9,10 +9,10 @@ enum { SLOPE, CROSS, CURVATURE, LAST, DRIFT, RECENT, DECREASE, FIELDS };
 
 // Turn a block's raw products, in w, into its descent and then into its move. Write the
 // move's short parts into p, and leave in w the coefficients of the block's columns.
-__global__ void step_weigh(const i64* index, const double* scales, i64 first, i64 count,
-                           const double* scale, i64 scale_step, const double* low_rank, i64 rank,
-                           i64 rows, i64 tail, const double* state, double* w,
-                           double* last_descent, double* p, double* sums, i64 step, i64 k) {
+__global__ void step_propose(const i64* index, const double* scales, i64 first, i64 count,
+                             const double* scale, i64 scale_step, const double* low_rank, i64 rank,
+                             i64 rows, i64 tail, const double* state, double* w,
+                             double* last_descent, double* p, double* sums, i64 step, i64 k) {
     EACH_TARGET(t) for (i64 n = thread_number(); n - lane() < count; n += thread_count()) {
         const bool live = n < count;
         const i64 slot = first + n, j = live ? index[slot] : 0;
