@@ -94,13 +94,19 @@ def scaled_norms(factor: Factor, z: Array, alphas: Host) -> Host:
     return np.asarray(np.sqrt(of_gram + alphas * of_penalty))
 
 
-def errors(factor: Factor, gain: Gain, z_norms: Host, target_sizes: Host) -> tuple[Host, Host]:
+def errors(
+    factor: Factor, gain: Gain, z_norms: Host, norms: Host, target_sizes: Host
+) -> tuple[Host, Host]:
     """Return a cautious estimate of each column's error, and a proven bound on it.
 
     Both give every entry of E its largest possible size, which is far above its usual one. The
-    estimate lets their signs be independent. `z_norms` are the `scaled_norms`.
+    estimate lets their signs be independent. `z_norms` are the `scaled_norms`, and `norms`
+    are those of x.
     """
     roundoff, size = factor.gram.roundoff, factor.gram.size
     estimate = roundoff * gain.likely * (z_norms + target_sizes)
+    along_null_space = factor.null_space_errors(gain.likely, z_norms, norms)
+    if along_null_space is not None:
+        estimate = estimate + roundoff * along_null_space
     proven = _SOLVES * roundoff * gain.worst * (size**0.5 * z_norms + target_sizes)
     return estimate, np.maximum(proven, estimate)

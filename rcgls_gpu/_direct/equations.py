@@ -23,7 +23,7 @@ from rcgls_backends.interface.space import Space
 from .._problems.options import SideName
 from .bound import Gain, Sensitivity
 from .data import Data
-from .factor import Gram
+from .factor import Factor, Gram
 
 
 class RightHandSides(NamedTuple):
@@ -84,6 +84,10 @@ class Equations(ABC):
     def flops_per_factor(self) -> float:
         """Return the work that must be done again for each further factor."""
         return 0.0
+
+    def last_resort(self, alpha: float) -> Factor | None:
+        """Return a factor for an alpha at which Cholesky's would not do, if there is one."""
+        return None
 
     def coefficients(self, z: Array) -> Array:
         """Return x, for a z in G's float type."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -39,8 +39,6 @@ class Gram:
     penalty: Array | None = None
     #: 0 for each unknown that is known to be zero and 1 for the rest, or None if none is.
     live: Array | None = None
-    #: Returns an R with ``G = RᵀR``, from the rows themselves, if they are at hand.
-    find_root: Callable[[], Array] | None = None
 
     @property
     def size(self) -> int:
@@ -86,11 +84,6 @@ class Gram:
         return alpha * penalty + self.filler
 
     @cached_property
-    def root(self) -> Array:
-        assert self.find_root is not None
-        return self.find_root()
-
-    @cached_property
     def eigendecomposition(self) -> Eigendecomposition:
         return Eigendecomposition(self)
 
@@ -127,6 +120,10 @@ class Factor(ABC):
         """Return ``H⁻¹ rhs`` in G's float type."""
         cast, dtype = self.space.cast, self.gram.matrix.dtype
         return self.backward(self.forward(cast(rhs, dtype)) * cast(self.filters(alphas), dtype))
+
+    def null_space_errors(self, inverse_norms: Host, z_norms: Host, norms: Host) -> Host | None:
+        """Return x's error along H's null space for each unit of roundoff, if it has one."""
+        return None
 
     def sizes(self, alphas: Host) -> Array:
         """Return s, a column for each alpha, such that H's error is ``roundoff s sᵀ`` at most."""
@@ -174,10 +171,11 @@ class QR(Cholesky):
     kind, name = "qr", "a QR factorisation"
 
     @classmethod
-    def of(cls, gram: Gram, alpha: float) -> QR | None:
-        space, xp = gram.space, gram.space.xp
-        shift = xp.maximum(gram.shift(alpha), _LEAST_SHIFT * gram.magnitudes)
-        upper = space.triangle([gram.root, space.eye(gram.size) * xp.sqrt(shift)])
+    def of_root(cls, gram: Gram, root: Array, alpha: float) -> QR | None:
+        """Return the factor, given the R of a QR factorisation of B, or None if H is singular."""
+        space, xp, shift = gram.space, gram.space.xp, gram.shift(alpha)
+        shift = xp.where(shift > 0, shift, _LEAST_SHIFT * gram.magnitudes)
+        upper = space.triangle([root, space.eye(gram.size) * xp.sqrt(shift)])
         pivots = xp.abs(space.diagonal(upper))
         return cls(gram, upper) if bool(xp.all((pivots > 0) & xp.isfinite(pivots))) else None
 
@@ -217,13 +215,17 @@ class Eigendecomposition(Factor):
 
 
 def factors(
-    gram: Gram, alphas: Host, unsettled: Host, extra_flops: float = 0.0, with_qr: bool = False
+    gram: Gram,
+    alphas: Host,
+    unsettled: Host,
+    extra_flops: float = 0.0,
+    last_resort: Callable[[float], Factor | None] = lambda alpha: None,
 ) -> Iterator[tuple[Factor, Host]]:
     """Yield factors, each with the indices of the `unsettled` alphas that it is to serve.
 
     The caller clears `unsettled` for the alphas that a factor served well enough. The rest get a
     slower and more accurate one: an eigendecomposition first if it is the quickest, then Cholesky,
-    then QR. `extra_flops` is the caller's own work for each further factor.
+    then the caller's `last_resort`. `extra_flops` is the caller's own work for each further factor.
     """
     if not np.isfinite(gram.largest_magnitude):
         return
@@ -233,8 +235,8 @@ def factors(
     if count and gram.least_penalty > 0 and together < one_by_one:
         yield gram.eigendecomposition, np.flatnonzero(unsettled)
     for index in np.flatnonzero(unsettled):
-        for kind in (Cholesky, QR) if with_qr else (Cholesky,):
-            factor = kind.of(gram, float(alphas[index])) if unsettled[index] else None
+        for build in (partial(Cholesky.of, gram), last_resort):
+            factor = build(float(alphas[index])) if unsettled[index] else None
             if factor is not None:
                 yield factor, np.array([index])
             del factor  # The next one is as large as G.

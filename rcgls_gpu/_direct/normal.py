@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,12 @@ from rcgls_backends.interface.arrays import Array, Host, spans
 from rcgls_backends.interface.space import Space
 from rcgls_backends.interface.view import view_of
 
+from .._planning import costs
 from .data import Data
 from .equations import Equations, RightHandSides, Solution
-from .factor import Gram
+from .factor import QR, Factor, Gram
 from .moments import Moments, moments_of
+from .singular import PseudoInverse
 
 #: The most targets whose products with A are formed in one pass.
 TARGET_BATCH = 2048
@@ -41,19 +42,7 @@ class _FromMoments(Equations):
         magnitudes = space.cast(moments.magnitudes, space.dtype)
         # A column that is constant, or zero without an intercept, has the coefficient 0.
         live = None if float(space.xp.min(magnitudes)) > 0 else space.xp.sign(magnitudes)
-        return Gram(
-            space,
-            moments.gram,
-            magnitudes,
-            moments.roundoffs,
-            self.penalty,
-            live,
-            self._find_root(moments),
-        )
-
-    def _find_root(self, moments: Moments) -> Callable[[], Array] | None:
-        """Return the way to a QR factor of the rows, if they are at hand."""
-        return None if self.data is None else partial(_triangle, self.data, moments.mean.value)
+        return Gram(space, moments.gram, magnitudes, moments.roundoffs, self.penalty, live)
 
     def right_hand_sides(self, targets: slice) -> RightHandSides:
         space, live, moments = self.space, self.gram.live, self._moments(targets)
@@ -98,6 +87,10 @@ class StoredEquations(_FromMoments):
 
     def through_data(self, v: Array) -> tuple[Array, Array]:
         raise NotImplementedError("The rows are gone.")
+
+    def last_resort(self, alpha: float) -> Factor:
+        """The pseudo-inverse. Without the rows, its answers have no bound."""
+        return PseudoInverse(self.gram, alpha)
 
 
 class NormalEquations(_FromMoments):
@@ -149,13 +142,30 @@ class NormalEquations(_FromMoments):
         return np.sqrt(squares)
 
     def through_data(self, v: Array) -> tuple[Array, Array]:
-        u = self.data.matmul(v)
+        # Centring again removes what the first time left of a large mean.
+        u = self.data.centred(self.data.matmul(v))
         return self.data.rmatmul(u), u
 
+    def last_resort(self, alpha: float) -> Factor | None:
+        """The pseudo-inverse, where it costs less than the iterative solver's way to it."""
+        gram, matrix = self.gram, self.data.matrix
+        affordable = (
+            costs.QUICK * matrix.rates.flops_per_entry * (matrix.entries + matrix.rates.overhead)
+        )
+        if alpha > 0 or gram.is_float32 or costs.EIGENDECOMPOSITION * gram.size**3 > affordable:
+            return None
+        factor = PseudoInverse(gram, alpha)
+        return factor if factor.confirm(self.through_data) else None
 
-def _triangle(data: Data, mean: Array) -> Array:
-    """Return R, of a QR factorisation of the weighted and centred rows."""
-    if not data.intercept:
-        return view_of(data.matrix, data.roots).triangle()
-    ones = data.space.ones(data.matrix.shape[0], 1)
-    return view_of(data.matrix, data.roots, ones, mean[:, None]).triangle()[1:, 1:]
+    def qr(self, alpha: float) -> QR | None:
+        """Return a factor from the rows themselves, which takes a slow pass the first time."""
+        return QR.of_root(self.gram, self._triangle, alpha)
+
+    @cached_property
+    def _triangle(self) -> Array:
+        """R, of a QR factorisation of B."""
+        data = self.data
+        if not data.intercept:
+            return view_of(data.matrix, data.roots).triangle()
+        ones = self.space.ones(data.matrix.shape[0], 1)
+        return view_of(data.matrix, data.roots, ones, self.mean[:, None]).triangle()[1:, 1:]

@@ -19,6 +19,7 @@ from .equations import Equations, RightHandSides, Solution
 from .factor import Factor, factors
 from .normal import TARGET_BATCH
 from .sampling import Sample, sample
+from .singular import PseudoInverse
 
 #: The a priori estimate is seldom further than this above the true error. Where it exceeds `tol`
 #: by more, measuring the error would be a waste of a pass.
@@ -49,7 +50,7 @@ class DirectSolver:
         unsettled = np.array([len(answer.pending) > 0 for answer in answers])
         self._total, self._done = sum(len(answer.pending) for answer in answers), 0
         gram, extra = self.equations.gram, self.equations.flops_per_factor()
-        for factor, which in factors(gram, alphas, unsettled, extra):
+        for factor, which in factors(gram, alphas, unsettled, extra, self.equations.last_resort):
             group = [answers[index] for index in which]
             self._solve_group(factor, group)
             unsettled[which] = [len(answer.pending) > 0 for answer in group]
@@ -106,7 +107,7 @@ class DirectSolver:
         gain = equations.gain(sensitivity.at(owners))
         estimate, proven = (
             self._relative(errors, norms)
-            for errors in bound.errors(factor, gain, z_norms, rhs.sizes)
+            for errors in bound.errors(factor, gain, z_norms, norms, rhs.sizes)
         )
         if not norms.all():
             is_zero = (norms == 0) & self._has_zero_answer(rhs)
@@ -115,7 +116,9 @@ class DirectSolver:
         is_doubtful = (estimate > self.tol) & (estimate < _PESSIMISM * self.tol)
         if factor.gram.is_float32:
             is_doubtful = estimate != 0
-        if equations.data is not None and is_doubtful.any():
+        # A sample cannot see errors along a null space.
+        can_sample = equations.data is not None and not isinstance(factor, PseudoInverse)
+        if can_sample and is_doubtful.any():
             for owner in np.unique(owners[is_doubtful]):
                 columns = np.flatnonzero(is_doubtful & (owners == owner))
                 errors = samples[owner].errors(equations, solution.take(space, columns))

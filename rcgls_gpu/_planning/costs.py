@@ -24,7 +24,7 @@ FREE_TARGETS = 4
 def fits(side: Side) -> bool:
     """Tell whether this side's G can be formed, within the budget."""
     matrix = side.matrix
-    if not isinstance(matrix, (Rows, OwnView)):
+    if not isinstance(matrix, OwnView if matrix.rates.partitions else Rows):
         return False
     if side.is_kernel and matrix.is_stored:  # It may be copied once.
         budget = 8 * GRAM_BUDGET

@@ -44,7 +44,7 @@ def leave_one_out(
     gram, (rows, size) = equations.gram, equations.data.matrix.shape
     unsettled, has_errors = np.ones(len(alphas), bool), np.zeros(len(alphas), bool)
     extra = 2.0 * rows * size**2  # Every factor takes its own pass over the rows.
-    for factor, which in factors(gram, alphas, unsettled, extra, with_qr=True):
+    for factor, which in factors(gram, alphas, unsettled, extra, equations.qr):
         is_last = isinstance(factor, QR)
         for dtype in dtypes[-1:] if is_last else dtypes:
             if not unsettled[which].any():

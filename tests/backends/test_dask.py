@@ -163,3 +163,22 @@ def test_nothing_grows_and_an_interrupt_releases_everything(client):
     while tasks_held(client) and time.monotonic() < deadline:
         time.sleep(0.05)
     assert tasks_held(client) == 0
+
+
+@pytest.mark.parametrize("method", ["auto", "cgls", "whitened", "rcgls"])
+def test_penalty_factors_and_complex_numbers(method):
+    (A, b), factors = problem(60, 4), np.array([2.0, 1, 0, 5])
+    result = ridge(da.from_array(A, (25, 4)), b, penalty_factor=factors, method=method)
+    assert_solves(result, np.linalg.solve(A.T @ A + np.diag(factors), A.T @ b))
+    Z = A + 1j * A[::-1]
+    result = ridge(da.from_array(Z, (25, 4)), b, method=method)
+    truth = np.linalg.solve(Z.conj().T @ Z + np.eye(4), Z.conj().T @ b)
+    assert np.linalg.norm(result.x - truth) <= 1e-6 * np.linalg.norm(truth)
+
+
+def test_a_well_conditioned_fit_is_one_round():
+    (A, b), weights = problem(900, 12, k=2), 1.0 + np.arange(900) % 3
+    options = {"fit_intercept": True, "sample_weight": weights}
+    result, cluster = counted(da.from_array(A + 1e3, (100, 12)), b, 1.0, **options)
+    assert_solves(result, lapack(A, b, 1.0, **options)[0])
+    assert cluster.rounds == 1

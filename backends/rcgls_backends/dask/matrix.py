@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -26,24 +27,47 @@ def partition(array: Any) -> Operator:
         array = array.rechunk({1: -1})
     cluster = Cluster(array)
     try:
-        summary = cluster.round(tasks.describe, (add, stack))
+        entries = math.prod(array.shape) if hasattr(array._meta, "strides") else None
+        return DaskMatrix(cluster, array.shape, float_type(array.dtype), _Summary(cluster, entries))
     except BaseException:
         cluster.close()
         raise
-    return DaskMatrix(cluster, array.shape, float_type(array.dtype), summary)
+
+
+class _Summary:
+    """What the chunks say of themselves. That takes a round, so it waits until it is needed.
+
+    A Dask array that declares dense chunks is taken at its word for the number of `entries`.
+    """
+
+    def __init__(self, cluster: Cluster, entries: int | None) -> None:
+        self._cluster, self.is_dense = cluster, entries is not None
+        self.entries = int(self.totals[0]) if entries is None else entries
+
+    @cached_property
+    def _found(self) -> Any:
+        return self._cluster.round(tasks.describe, (add, stack))
+
+    @property
+    def totals(self) -> Host:
+        """The entries, the flops of a Gram matrix, and the number of sparse chunks."""
+        return np.asarray(self._found[0])
+
+    @property
+    def largest(self) -> Host:
+        """The block size that suits the dual, and the length of the longest row."""
+        return np.asarray(self._found[1].max(axis=0))
 
 
 class _Partitioned(Operator):
     """What A and its transpose have in common."""
 
-    def __init__(
-        self, cluster: Cluster, shape: Any, dtype: Any, summary: tuple[Host, Host]
-    ) -> None:
+    def __init__(self, cluster: Cluster, shape: Any, dtype: Any, summary: _Summary) -> None:
         self.cluster, self._summary, self.space = cluster, summary, CpuSpace()
         self.shape, self.dtype = (int(shape[0]), int(shape[1])), dtype
-        self.entries, self.count = int(summary[0][0]), len(summary[1])
+        self.entries, self.count = summary.entries, len(cluster.edges) - 1
         self.name = f"dask ({self.count} partitions)"
-        block_size = int(summary[1][:, 0].max()) if self.by_columns else max(1, self.shape[1] // 8)
+        block_size = int(summary.largest[0]) if self.by_columns else max(1, self.shape[1] // 8)
         # Private sweeps over fixed shares of the rows undo one another.
         self.rates = Rates(400.0, block_size, sweeps=False, overhead=5e4, partitions=self.count)
 
@@ -79,7 +103,7 @@ class DaskMatrix(_Partitioned):
 
     @property
     def terms(self) -> int:
-        return int(self._summary[1][:, 1].max())
+        return int(self._summary.largest[1])
 
     def reduce_rows(
         self, task: Callable[..., Any], merge: Callable[[Sequence[Any]], Any], *vectors: Any
@@ -132,7 +156,10 @@ class _ClusterView(View):
         return -self.normal(p, None)[0]
 
     def gram_flops(self) -> tuple[float, bool]:
-        _, flops, sparse = self.matrix._summary[0]
+        summary, (rows, size) = self.matrix._summary, self.matrix.shape
+        if summary.is_dense:
+            return float(rows) * size**2, False
+        _, flops, sparse = summary.totals
         return float(flops), bool(sparse)
 
     def gram(self, dtype: Any) -> Any:
