@@ -13,7 +13,7 @@ from rcgls_backends.interface.arrays import spans
 from rcgls_backends.interface.space import Space
 from rcgls_backends.interface.view import View
 from rcgls_gpu import ridge, ridge_path, solve_spd
-from rcgls_gpu.estimators import KernelRidge
+from rcgls_gpu.estimators import KernelRidge, RidgeCV
 
 from ..helpers import assert_solves, graded, lapack, problem
 
@@ -161,6 +161,10 @@ TF32_JOBS = {
     "unstored kernel": lambda X, Y: KernelRidge(
         kernel="rbf", method="sweep", block_size=100, cache_size=0
     ).fit(X, Y[:, :2]),
+    "leave-one-out": lambda X, Y: RidgeCV().fit(X, Y),
+    "wide leave-one-out": lambda X, Y: RidgeCV().fit(X[:65], Y[:65]),
+    "folds": lambda X, Y: RidgeCV(np.geomspace(1, 100, 12), cv=3).fit(X, Y),
+    "wide folds": lambda X, Y: RidgeCV(cv=3).fit(X[:65], Y[:65]),
 }
 
 
@@ -169,6 +173,16 @@ def test_no_product_is_left_to_the_tf32_setting(cupy, stats, tf32, name):
     X, Y = (cupy.asarray(x.astype("f4")) for x in many_targets(300, 70, 80))
     TF32_JOBS[name](X, Y)
     assert stats.flops and not stats.flops["gemm", "tf32"]
+
+
+@pytest.mark.parametrize("cv", [None, 3])
+def test_alphas_are_right_with_tf32_on(cupy, tf32, cv):
+    rng, X = np.random.default_rng(0), many_targets(600, 60, 1)[0].astype("f4")
+    Y = (X @ rng.standard_normal((60, 80)) / 8 + 0.01 * rng.standard_normal((600, 80))).astype("f4")
+    model = RidgeCV(np.logspace(-2, 3, 11), cv=cv, alpha_per_target=True)
+    exact = model.fit(X.astype(float), Y.astype(float)).alpha_
+    found = model.fit(cupy.asarray(X), cupy.asarray(Y)).alpha_
+    np.testing.assert_array_equal(cupy.asnumpy(found), exact)
 
 
 @pytest.mark.parametrize("order", "CF")
