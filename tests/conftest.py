@@ -121,6 +121,12 @@ def stats(request, cupy):
 
 
 @pytest.fixture
+def iterative(monkeypatch):
+    """Leave every problem to the iterative solver."""
+    monkeypatch.setattr("rcgls_gpu._driver.choice.allows_direct", lambda *arguments: False)
+
+
+@pytest.fixture
 def xp(request):
     name = request.param
     if name.endswith("kernels"):

@@ -20,8 +20,11 @@ def shortfall(result: Result, options: Options) -> str:
     """Return the text of the warning for a result that did not converge."""
     is_float32 = str(result.x.dtype).endswith(("float32", "complex64"))
     digits = "convert A to float64" if is_float32 else "rescale A's rows and columns"
+    rounding = "Rounding errors allow no better"
+    if result.error_bound >= 1:
+        rounding += ", as the matrix is singular or nearly so"
     remedies = {
-        Status.PRECISION_LIMIT: f"Rounding errors allow no better: raise tol or alpha, or {digits}",
+        Status.PRECISION_LIMIT: f"{rounding}: raise tol or alpha, or {digits}",
         Status.NOT_MINIMUM_NORM: "x fits the data but may not be the shortest: raise alpha",
         Status.MAX_EPOCHS: "Raise max_epochs, tol or alpha",
         Status.STOPPED: "The callback stopped the solve: let it run on, or raise tol",

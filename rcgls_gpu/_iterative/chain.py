@@ -10,7 +10,7 @@ from rcgls_backends.interface.arrays import Array
 from .._planning.candidate import Candidate, Setup
 from .._planning.planner import Planner
 from .._planning.request import Request
-from .._preconditioners.base import EXACT_LOWEST, Preconditioner
+from .._preconditioners.base import EXACT_LOWEST, Builder, Preconditioner
 from .._preconditioners.jacobi import Diagonal
 from .._problems.problem import Problem
 from .._stopping import criterion as criteria
@@ -56,7 +56,7 @@ class SolverChain:
         #: The last candidate that could bound its error.
         self._current: Candidate | None = None
         #: The last preconditioner, and whether it is known to be as good as exact.
-        self._factor: tuple[Candidate, Preconditioner] | None = None
+        self._factor: tuple[Builder, Preconditioner] | None = None
         self._factor_is_exact = False
         #: The method that was last given up for being slow.
         self.switched_from = ""
@@ -115,9 +115,15 @@ class SolverChain:
             return None
         if not self.request.needs_probe:
             self.planner.replan(replace(self.request, needs_spectrum=True, diagonal_bound=None))
+        elif solver.criterion.knows_null_space:  # An iteration's probe could add nothing.
+            self.planner.discard(lambda other: not other.is_direct)
+        self.planner.reject(solver.candidate)
         if solver.method.refines:  # Only a different factorisation could do better.
-            own = solver.candidate.preconditioner
-            self.planner.discard(lambda other: not other.is_direct or other.preconditioner is own)
+            self.planner.discard(lambda other: not other.is_direct)
+            # On the primal side, the same one gains from being blind to the columns' units.
+            if solver.candidate.side.name == "primal":
+                own = solver.candidate.preconditioner
+                self.planner.discard(lambda other: other.preconditioner is own)
         return self._next(solver.method.problem, Start.of(solver.method))
 
     def _next(self, problem: Problem, start: Start | None) -> RunningSolver | None:
@@ -127,6 +133,7 @@ class SolverChain:
             self.planner.take(candidate)
             if (solver := self._build(candidate, problem, start)) is not None:
                 return solver
+            self.planner.reject(candidate)
         return None
 
     def _build(
@@ -138,8 +145,13 @@ class SolverChain:
         M = self._preconditioner(candidate, problem)
         if M is None and candidate.preconditioner is not None:
             return None
-        if with_bound:
+        criterion: Criterion | None
+        if candidate.criterion is not None:
+            criterion = candidate.criterion(problem)
+        elif with_bound:
             criterion = self._criterion(candidate, problem, M)
+        elif candidate.is_stable:
+            criterion = criteria.without_bound(problem, M)
         elif problem.alphas.all():
             criterion = criteria.from_penalty(problem)
         else:
@@ -158,15 +170,18 @@ class SolverChain:
         if candidate.preconditioner is None:
             return None
         # With mixed alphas, a preconditioner belongs to one batch's columns.
-        if self._factor is not None and self._factor[0] is candidate and not candidate.mixes_alphas:
-            return self._factor[1]
+        if self._factor is not None and not candidate.mixes_alphas:
+            builder, M = self._factor
+            if builder is candidate.preconditioner and M.side is candidate.side:
+                return M
+            del M
         self._factor = None  # Two factors might not fit in memory.
-        M = candidate.preconditioner(
+        built = candidate.preconditioner(
             candidate.side, problem.alphas, self.request.needs_probe, self.options.generator
         )
-        if M is not None:
-            self._factor, self._factor_is_exact = (candidate, M), M.is_exact
-        return M
+        if built is not None:
+            self._factor, self._factor_is_exact = (candidate.preconditioner, built), built.is_exact
+        return built
 
     def _criterion(
         self, candidate: Candidate, problem: Problem, M: Preconditioner | None
@@ -181,6 +196,8 @@ class SolverChain:
             return criteria.from_diagonal(problem, request.diagonal_bound)
         elif M is None or isinstance(M, Diagonal):
             found = self._probe_columns(candidate, problem)
+        elif M.is_singular:  # Its rank is in doubt, and a probe cannot see what it left out.
+            return None
         else:
             found = probe_factor(problem, M, self.options.generator)
             if found is not None and found.shows_full_rank:

@@ -27,6 +27,9 @@ _STALL_SHARE, _NEAR_FLOOR, _MOST_STALLS = 0.9, 1e4, 2
 #: A factored problem with at most this many entries and unknowns is refined to `_POLISH`, so
 #: that its small coefficients are accurate too.
 _FEW_ENTRIES, _FEW_UNKNOWNS, _POLISH = 200_000, 1000, 1e-11
+#: An earlier iterate is kept only if its estimated error was this much smaller. An iteration's
+#: true error falls steadily while the estimate jumps about.
+_DIVERGED = 100.0
 #: A budget below this is what rounding leaves of a sum of fractions of an epoch.
 _NO_EPOCHS = 1e-9
 
@@ -46,7 +49,19 @@ class _Check(NamedTuple):
 
     point: Point
     errors: Errors
+    #: On the relative error. It is infinite if the errors are only estimates.
+    bound: Host
     proven: Host
+
+
+class _Best(NamedTuple):
+    """Each running column's best iterate so far, on the device and with what is known of it."""
+
+    x: Array
+    residual_norm: Host
+    bound: Host
+    #: The present solver's estimate of its error, or infinity if it is an earlier solver's.
+    error: Host
 
 
 class Run:
@@ -62,6 +77,7 @@ class Run:
         self.columns = np.arange(solver.method.problem.b.shape[1])
         #: Whether checks use accurate sums, having found the worst case of plain ones too large.
         self.accurate = False
+        self._best: _Best | None = None
         self._begin(solver)
 
     def _begin(self, solver: RunningSolver) -> None:
@@ -73,6 +89,10 @@ class Run:
         if solver.candidate.is_direct and is_small:
             self.aim = min(self.tol, _POLISH)
         count = len(self.columns)
+        if self.method.refines and not self.criterion.is_bound:
+            self.accurate = True
+        if self._best is not None:
+            self._best = self._best._replace(error=np.full(count, np.inf))
         #: For each column: the checked error over the method's estimate, the part of the error
         #: that is due to rounding, the stalls in a row, and the least error so far.
         self.calibration = np.full(count, self.method.estimate_scale)
@@ -188,18 +208,23 @@ class Run:
         with_residual = method.keeps_residual and not self.solver.candidate.float32
         point = problem.evaluate(z, with_residual, self.accurate)
         errors = criterion.errors(problem, point)
+        count = len(self.columns)
+        bound = errors.bound if criterion.is_bound else np.full(count, np.inf)
         if criterion.proven or not problem.alphas.any():
-            return _Check(point, errors, np.full(len(self.columns), criterion.proven))
+            return _Check(point, errors, bound, np.full(count, criterion.proven))
         # The bound from alpha alone is a proof, so it is preferred wherever it is good enough.
         proof = from_penalty(problem).errors(problem, point)
-        suffices, use_proof = proof.bound <= self.tol, proof.bound < errors.bound
+        suffices, use_proof = proof.bound <= self.tol, proof.bound < bound
         if self._may_have_null_part():
             use_proof |= suffices
-        return _Check(point, Errors(*np.where(use_proof, proof, errors)), suffices | use_proof)
+        if criterion.is_bound:
+            errors = Errors(*np.where(use_proof, proof, errors))
+        return _Check(point, errors, np.where(use_proof, proof.bound, bound), suffices | use_proof)
 
     def _is_near_floor(self, errors: Errors) -> Host:
         """Tell where a lack of progress is due to rounding, and not to a slow method."""
-        return np.asarray((errors.error < _NEAR_FLOOR * errors.floor) | self.method.refines)
+        is_quick = self.method.refines or self.solver.candidate.is_direct
+        return np.asarray((errors.error < _NEAR_FLOOR * errors.floor) | is_quick)
 
     def _criterion_blocks(self, errors: Errors) -> bool:
         """Tell whether it is the criterion, and not the method, that keeps a column from `tol`."""
@@ -219,26 +244,58 @@ class Run:
             self.stalls[:], self.least_error[:] = 0, np.inf
             check = self._evaluate()
         errors = check.errors
-        self.monitor.record(errors.total, errors.norm)
+        self.monitor.record(np.where(self.criterion.is_bound, errors.total, np.inf), errors.norm)
         if stop_with is None and self._needs_tighter_bound(check):
             solver = self.chain.with_tighter_bound(self.solver)
             if solver is not None:
+                self._best = self._best_so_far(check)
                 self._begin(solver)
                 return
         stuck = self._update_stalls(errors)
-        if estimate_is_met and not self.criterion.is_bound:
+        gives_up = estimate_is_met and not (self.criterion.is_bound or self.method.refines)
+        if gives_up or self.method.is_finished:
             stuck[:] = True
-        done = (errors.bound <= self.aim) | stuck | (stop_with is not None)
+        if stop_with is Code.STOPPED:  # The callback has seen this very iterate.
+            self._best = None
+        done = (check.bound <= self.aim) | stuck | (stop_with is not None)
+        best = self._best_so_far(check)
         if done.any():
             failure = np.full(len(done), stop_with or Code.PRECISION_LIMIT)
             if self.tol > 0:
                 failure[stuck] = Code.PRECISION_LIMIT
-            self._retire(np.flatnonzero(done), check, failure)
+            if self._may_have_null_part():
+                failure[check.bound <= self.tol] = Code.NOT_MINIMUM_NORM
+            if self.criterion.judges_uniqueness and stop_with is None:
+                failure[np.isinf(errors.error)] = Code.NOT_MINIMUM_NORM
+            self._retire(np.flatnonzero(done), best, check.proven, failure)
+        self._best = best if self.tol > 0 else None
         if not done.all():
             self._resume(check, expected)
         self._keep(np.flatnonzero(~done))
 
+    def _best_so_far(self, check: _Check) -> _Best:
+        """Return the checked iterate, but for the columns in which an earlier one was better."""
+        bound, error = check.bound, check.errors.error
+        if self.criterion.needs_row_space:
+            # Steps taken at the rounding floor may have strayed into the null space unseen.
+            strayed = self._may_have_null_part() | (bound > self.tol)
+            bound = np.where(strayed & ~check.proven, np.inf, bound)
+        residual_norm = self.space.to_host(self.method.problem.residual_norm(check.point))
+        new, old = _Best(check.point.x, residual_norm, bound, error), self._best
+        if old is None:
+            return new
+        allowed = _STALL_SHARE if self.method.refines else _DIVERGED
+        by_estimate = np.isfinite(old.error) & ~(error <= allowed * old.error)
+        has_bound = np.isfinite(old.bound) | np.isfinite(bound)
+        keep_old = np.where(has_bound, old.bound < bound, by_estimate) & ~(check.bound <= self.tol)
+        if not keep_old.any():
+            return new
+        x = self.space.xp.where(self.space.asarray(keep_old) > 0, old.x, new.x)
+        return _Best(x, *np.where(keep_old, old[1:], new[1:]))
+
     def _needs_tighter_bound(self, check: _Check) -> bool:
+        if not self.criterion.is_bound:
+            return False
         met_unproven = ~check.proven & (check.errors.bound <= self.tol)
         if self._may_have_null_part() and met_unproven.any():
             return True
@@ -250,24 +307,22 @@ class Run:
         self.stalls = np.where(stalled, self.stalls + 1, 0)
         self.least_error = np.minimum(self.least_error, errors.error)
         self.floor = errors.floor + errors.cast
-        hopeless = (errors.error <= self.floor) & (1.1 * self.floor > self.aim * errors.norm)
+        # The floor is a worst case. Refinement is cheap, and often gets far below it.
+        enough = (
+            np.minimum(self.floor, self.aim * errors.norm) if self.method.refines else self.floor
+        )
+        hopeless = (errors.error <= enough) & (1.1 * self.floor > self.aim * errors.norm)
         return np.asarray(hopeless | (self.stalls >= _MOST_STALLS) | ~np.isfinite(errors.norm))
 
-    def _retire(self, which: Host, check: _Check, failure: Host) -> None:
-        problem, point, bound = self.method.problem, check.point, check.errors.bound
-        may_have_null_part = self._may_have_null_part()
-        unproven = Code.NOT_MINIMUM_NORM if may_have_null_part else Code.ESTIMATED
+    def _retire(self, which: Host, best: _Best, is_proven: Host, failure: Host) -> None:
         # Nothing can be proven of the rounding errors inside an operator.
-        proven = Code.PROVEN if problem.side.has_columns else Code.ESTIMATED
-        status = np.where(bound <= self.tol, np.where(check.proven, proven, unproven), failure)
-        # Steps taken at the rounding floor may have strayed into the null space unseen.
-        strayed = may_have_null_part | (self.criterion.needs_row_space & (bound > self.tol))
-        bound = np.where(strayed & ~check.proven, np.inf, bound)
-        x = point.x if len(which) == len(bound) else self.space.take(point.x, which, axis=1)
-        residual_norm = self.space.to_host(problem.residual_norm(point))
+        is_proven = is_proven & self.method.problem.side.has_columns
+        success = np.where(is_proven, Code.PROVEN, Code.ESTIMATED)
+        status = np.where(best.bound <= self.tol, success, failure)
+        x = best.x if len(which) == len(status) else self.space.take(best.x, which, axis=1)
         columns = self.columns[which]
         self.finished.append(
-            Finished(columns, x, residual_norm[which], bound[which], status[which])
+            Finished(columns, x, best.residual_norm[which], best.bound[which], status[which])
         )
         self.monitor.retire(columns, x)
 
@@ -290,6 +345,9 @@ class Run:
         if 0 < len(which) < len(self.columns):
             self.method.keep(which)
             self.criterion = self.criterion.keep(which)
+            if self._best is not None:
+                x, *rest = self._best
+                self._best = _Best(self.space.take(x, which, axis=1), *(v[which] for v in rest))
         self.columns, self.calibration = self.columns[which], self.calibration[which]
         self.floor, self.stalls = self.floor[which], self.stalls[which]
         self.least_error = self.least_error[which]

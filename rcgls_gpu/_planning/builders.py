@@ -47,7 +47,7 @@ def whitened(candidate: Candidate, setup: Setup) -> Method:
         is_exact=M.is_exact or bool(measured_exact),
         unit_steps=setup.request.tol > 0,
         shared_with_criterion=shared,
-        may_be_singular=not criterion.shows_full_rank,
+        may_be_singular=not criterion.knows_null_space,
     )
 
 

@@ -54,6 +54,11 @@ class Candidate:
     vectors: int = 6
     #: Whether its cost hardly depends on the spectrum, so that it can replace a slow iteration.
     is_direct: bool = False
+    #: Whether its factor is as accurate as LAPACK's solvers. What it cannot bound, no iteration
+    #: can, and its answer is the best to be had.
+    is_stable: bool = False
+    #: Makes a stopping criterion of its own, in place of one that rests on H's spectrum.
+    criterion: Callable[[Problem], Criterion] | None = None
     #: Whether its iterates stay in B's row space, and so tend to the shortest solution.
     stays_in_row_space: bool = False
     #: If its rate of convergence is known beforehand, the epochs in which the error falls by e.

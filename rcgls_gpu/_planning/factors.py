@@ -10,6 +10,7 @@ from .._preconditioners import cholesky, sparse_factor
 from .._preconditioners.base import Builder
 from .._preconditioners.qr import qr
 from .._preconditioners.spectral import eigen, spectral
+from .._preconditioners.woodbury import long_rows, woodbury
 from .._problems.options import DEFAULT_MAX_EPOCHS
 from .._problems.side import Side
 from . import builders, costs
@@ -38,6 +39,8 @@ MOST_PRODUCTS = 1e8
 _SPARSE_QR = 5
 #: The most unknowns for a QR factorisation on the side that has more of them.
 _LONG_SIDE_QR = 2000
+#: Woodbury's identity pays if B has fewer than this many rows for each column, penalties included.
+_FEW_LONG_ROWS = 1.8
 
 
 def _dense(
@@ -72,11 +75,11 @@ def _allows_float32(request: Request) -> bool:
     return side.has_columns and in_range and not request.needs_spectrum
 
 
-def cholesky64(request: Request) -> Candidate | None:
+def cholesky64(request: Request, builder: Builder = cholesky.cholesky) -> Candidate | None:
     side, steps = request.side, _EXACT_STEPS
     if side.matrix.dtype != side.space.dtype and not side.is_sparse:
         steps += 1  # Converting A takes a pass.
-    return _dense(request, side, cholesky.cholesky, _gram_flops(side), costs.CHOLESKY, steps)
+    return _dense(request, side, builder, _gram_flops(side), costs.CHOLESKY, steps)
 
 
 def cholesky32(request: Request) -> Candidate | None:
@@ -115,6 +118,26 @@ def eigendecomposition(request: Request) -> Candidate | None:
     return found and replace(found, mixes_alphas=True)
 
 
+def few_long_rows(request: Request) -> Candidate | None:
+    """It applies where all but a few of B's rows have one entry, as penalties on wide data do."""
+    side, matrix = request.side, request.side.matrix
+    if side.name != "primal" or not side.size < side.rows < _FEW_LONG_ROWS * side.size:
+        return None
+    count = len(side.memo(long_rows))
+    if not 0 < count < (_FEW_LONG_ROWS - 1) * side.size or 8 * count**2 > costs.GRAM_BUDGET:
+        return None
+    forming = 3.0 * count**2 * side.size
+    if side.is_sparse:
+        forming = min(forming, _PRODUCT * matrix.entries**2 / side.size)
+    setup = costs.epochs(side, forming + costs.CHOLESKY * count**3)
+    steps = _SPARSE_STEPS + (_PROBE_STEPS if request.needs_probe else 0.0)
+    cost = setup / costs.epoch_length(request.targets) + 2 * steps
+    why = f"{count} rows are few enough to factor"
+    return Candidate(
+        "whitened", builders.whitened, side, why, cost, preconditioner=woodbury, is_direct=True
+    )
+
+
 def _side_to_shift(request: Request) -> Side | None:
     """Return the primal side, if G may be singular. Only there does a shift give the shortest x."""
     side = request.model.sides["primal"]
@@ -136,9 +159,9 @@ def _householder(request: Request, side: Side) -> Candidate | None:
     found = _dense(request, side, qr, forming, 6 * costs.CHOLESKY, 2 * _EXACT_STEPS)
     # It makes a sparse A dense, which could take hours where iterating takes seconds.
     most = _SPARSE_QR * max(request.options.epoch_limit, DEFAULT_MAX_EPOCHS)
-    if found is not None and side.is_sparse and found.cost > most:
+    if found is None or (side.is_sparse and found.cost > most):
         return None
-    return found
+    return replace(found, is_stable=True)
 
 
 def householder(request: Request) -> Candidate | None:
@@ -196,8 +219,8 @@ def _sparse(request: Request, side: Side, builder: Builder, steps: float) -> Can
     return replace(candidate, cost=steps + least, refine=from_row_lengths)
 
 
-def sparse(request: Request) -> Candidate | None:
-    return _sparse(request, request.side, sparse_factor.sparse_factor, _SPARSE_STEPS)
+def sparse(request: Request, builder: Builder = sparse_factor.sparse_factor) -> Candidate | None:
+    return _sparse(request, request.side, builder, _SPARSE_STEPS)
 
 
 def shifted_sparse(request: Request) -> Candidate | None:

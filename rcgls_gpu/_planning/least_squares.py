@@ -8,7 +8,7 @@ from dataclasses import replace
 from rcgls_backends.interface.operator import columns_of
 from rcgls_backends.interface.view import View
 
-from .._preconditioners import cholesky
+from .._preconditioners import cholesky, sparse_factor
 from .._preconditioners.base import Builder
 from .._preconditioners.qr import qr
 from .._problems.counted import Counted, Work
@@ -132,6 +132,7 @@ FACTORS: list[Row] = [
     *EXACT,
     factors.cholesky32,
     factors.count_sketch,
+    factors.few_long_rows,
     factors.eigendecomposition,
     factors.householder_transposed,
     factors.shifted_cholesky,
@@ -160,7 +161,7 @@ def candidates(request: Request) -> list[Candidate]:
 
 def safe_factors(request: Request) -> list[Builder]:
     """Return the factorisations that give a good x even with no bound on it, the best first."""
-    return [qr, cholesky.shifted]
+    return [qr, cholesky.shifted, sparse_factor.shifted_sparse_factor]
 
 
 def _side_for_named_method(request: Request) -> Side:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from rcgls_backends.interface.operator import FusedSweeps
+from rcgls_backends.interface.operator import FusedSweeps, Rows
 
 from .._preconditioners import cholesky
 from .._preconditioners.base import Builder
 from .._problems.options import check_name
+from .._stopping.on_support import on_support
+from ..methods._base import Method
+from ..methods._nonnegative import LawsonHanson
 from . import builders, costs, factors, iterations, least_squares
-from .candidate import Candidate
+from .candidate import Candidate, Setup
 from .request import Request
 
 _METHODS = ("auto", "sweep", "whitened", "cgls")
@@ -35,8 +38,12 @@ def projected_sweep(request: Request) -> Candidate | None:
     return replace(sweep, build=builders.projected_sweep, block_size=1, mixes_alphas=True)
 
 
+def _lawson_hanson(candidate: Candidate, setup: Setup) -> Method:
+    return LawsonHanson(setup.problem)
+
+
 def active_sets(request: Request) -> list[Candidate]:
-    """Return the active-set method with a Cholesky factor, and then with a shifted one."""
+    """Return the active-set method on a Cholesky factor, and then one for a singular H."""
     side, factor = request.side, factors.cholesky64(request)
     if factor is None:
         return []
@@ -48,7 +55,12 @@ def active_sets(request: Request) -> list[Candidate]:
     exact = replace(factor, build=builders.active_set, why=why, cost=cost)
     if side.total == 0:
         return [exact]
-    return [exact, replace(exact, preconditioner=cholesky.shifted, cost=cost + 1)]
+    if not isinstance(side.matrix, Rows):
+        return [exact, replace(exact, preconditioner=cholesky.shifted, cost=cost + 1)]
+    on_rows = replace(exact, build=_lawson_hanson, preconditioner=None, criterion=on_support)
+    if request.may_be_singular and side.rows < side.size:
+        return [on_rows]
+    return [exact, replace(on_rows, cost=cost + 1)]
 
 
 def candidates(request: Request) -> list[Candidate]:

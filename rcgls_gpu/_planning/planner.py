@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Protocol
 
 from .._preconditioners.base import Builder
-from .._preconditioners.qr import qr
 from .._problems.model import Model
 from .._problems.positive_definite import System
+from ..methods._base import Method
+from ..methods._refinement import Refinement
 from . import costs, iterations, least_squares, nonnegative, positive_definite
-from .candidate import Candidate
+from .candidate import Candidate, Setup
 from .request import PROBE_SLOWDOWN, Request
 
 #: The epochs before an iteration's rate of convergence is believed.
@@ -22,8 +23,7 @@ _SETTLING = 4
 _MOST_OUTLAY, _LEAST_GAIN = 8.0, 1.3
 #: The epochs that it takes to start sweeping the other side.
 _RESTART = 3.0
-#: The most epochs of a probe that will seldom finish: after QR has failed to bound the spectrum,
-#: or on a dense K, whose eigenvalues tend to fall all the way to alpha.
+#: The most epochs of a probe on a dense K, whose eigenvalues tend to fall all the way to alpha.
 _SHORT_PROBE = 200
 
 
@@ -45,6 +45,11 @@ def table_for(model: Model) -> Table:
 
 def _cheapest(candidates: list[Candidate]) -> Candidate | None:
     return min(candidates, key=lambda candidate: candidate.cost, default=None)
+
+
+def _refinement(candidate: Candidate, setup: Setup) -> Method:
+    assert setup.preconditioner is not None
+    return Refinement(setup.problem, setup.preconditioner)
 
 
 class Planner:
@@ -76,6 +81,11 @@ class Planner:
     def discard(self, is_useless: Callable[[Candidate], bool]) -> None:
         self._waiting = [candidate for candidate in self._waiting if not is_useless(candidate)]
 
+    def reject(self, candidate: Candidate) -> None:
+        """Note that a candidate could not bound its error."""
+        if candidate.is_stable:  # Only the like of it on the other side might.
+            self.discard(lambda other: not other.is_stable or other.side is candidate.side)
+
     def replan(self, request: Request) -> None:
         """Start again with the candidates for a changed request."""
         self.request, self._waiting = request, self._table.candidates(request)
@@ -105,8 +115,7 @@ class Planner:
     def _probe_limit(self) -> float:
         request = self.request
         limit = max(request.options.epoch_limit, iterations.LEAST_CRITERION_EPOCHS)
-        after_qr = any(candidate.preconditioner is qr for candidate in self._tried)
-        if after_qr or (request.side.is_kernel and request.alpha > 0):
+        if request.side.is_kernel and request.alpha > 0:
             return min(limit, _SHORT_PROBE)
         return limit
 
@@ -129,13 +138,13 @@ class Planner:
         """Return the candidates to run when none can bound its error, the most reliable first."""
         request = self.request
         factors = [
-            candidate
+            replace(candidate, build=_refinement) if candidate.is_stable else candidate
             for builder in self._table.safe_factors(request)
             for candidate in self._tried
             if candidate.is_direct and candidate.preconditioner is builder
         ]
         others = [c for c in self._table.candidates(request) if not c.is_direct]
         others.sort(key=lambda candidate: candidate.cost)
-        if request.may_be_singular:
+        if request.may_be_singular and not request.side.is_kernel:
             others.sort(key=lambda candidate: not candidate.stays_in_row_space)
         return [*factors, *others, iterations.cg(request.side, "nothing else applies", 0.0)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from rcgls_backends.interface.operator import columns_of
 
 from .._preconditioners import cholesky, sparse_factor
@@ -63,8 +65,24 @@ def plain(request: Request) -> Candidate:
     return iterations.adjusted(request, candidate)
 
 
+def _stable(candidate: Candidate | None) -> Candidate | None:
+    if candidate is None:
+        return None
+    refine = candidate.refine
+    refined = None if refine is None else lambda: _stable(refine())
+    return replace(candidate, is_stable=True, refine=refined)
+
+
+def dense_factor(request: Request) -> Candidate | None:
+    return _stable(factors.cholesky64(request, cholesky.nearest_cholesky))
+
+
+def banded_or_sparse_factor(request: Request) -> Candidate | None:
+    return _stable(factors.sparse(request, sparse_factor.nearest_sparse_factor))
+
+
 #: The factorisations from which a stopping criterion can learn H's spectrum.
-EXACT: list[Row] = [factors.cholesky64, factors.sparse]
+EXACT: list[Row] = [dense_factor, banded_or_sparse_factor]
 FACTORS: list[Row] = [*EXACT, factors.cholesky32, factors.eigendecomposition]
 ITERATIONS: list[Row] = [nearby_sweep, diagonal, iterations.multi_shift, plain]
 
@@ -89,4 +107,4 @@ def candidates(request: Request) -> list[Candidate]:
 
 def safe_factors(request: Request) -> list[Builder]:
     """Return the factorisations that give a good x even with no bound on it, the best first."""
-    return [cholesky.cholesky, sparse_factor.sparse_factor]
+    return [cholesky.nearest_cholesky, sparse_factor.nearest_sparse_factor]

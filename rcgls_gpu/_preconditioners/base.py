@@ -20,6 +20,11 @@ EXACT_LOWEST = 0.5
 EXACT_FACTOR_ERROR = 0.05
 #: The random vectors from which norms are estimated, and the power steps on two of them.
 _PROBES, _POWER_STEPS = 4, 3
+#: A shift for a singular G, as a share of its typical diagonal entry.
+_REGULARISING = 3e-9
+#: As shares of G's norm. Below the first, rounding in ``G @ x`` would swamp the fit; an eigenvalue
+#: below minus the last is not due to rounding.
+_ROUNDING_SHIFTS = (1e-15, 1e-13, 1e-11)
 
 
 class Preconditioner(ABC):
@@ -34,11 +39,13 @@ class Preconditioner(ABC):
     shift: float | None = None
     #: Whether M⁻¹ is a pseudo-inverse, which maps into B's row space.
     is_singular = False
+    #: Whether rounding may carry M⁻¹'s results into a null space of H.
+    may_stray = False
 
     def __init__(self, side: Side) -> None:
         self.side, self.space = side, side.space
 
-    @property
+    @cached_property
     def is_exact(self) -> bool:
         """Whether it is known, with no probe, to be as good as exact."""
         return False
@@ -55,8 +62,8 @@ class Preconditioner(ABC):
         """Return z without its part in B's null space, if a basis of that is at hand."""
         return z
 
-    def null_space_error(self, z: Array) -> Array:
-        """Return a vector as long as the part of a projected z in the null space may be."""
+    def null_space_error(self, z: Array, descent: Array, alpha: Array) -> Array:
+        """Return a vector as long as a projected z's error may be where M⁻¹ cannot see it."""
         return self.space.zeros(*z.shape)
 
     def keep(self, targets: Host) -> Self:
@@ -68,12 +75,16 @@ class Preconditioner(ABC):
         noise = np.random.default_rng(0).standard_normal((self.side.size, _PROBES))
         return self.space.asarray(noise)
 
+    def scaled_condition(self, squares: Array) -> float:
+        """Estimate ``‖M^-½ D‖_F``, where D² is the diagonal matrix of these squares."""
+        scaled = self.space.xp.sqrt(squares)[:, None] * self._probes
+        energies = self.space.to_host(self.space.dot(*self.energy_pair(scaled)))
+        return float(abs(energies.mean()) ** 0.5)
+
     @cached_property
     def condition(self) -> Host:
-        """An estimate of ``‖M^-½ D‖_F``: B's condition number once D scales its columns."""
-        scaled = self.space.xp.sqrt(self.side.magnitudes)[:, None] * self._probes
-        energies = self.space.to_host(self.space.dot(*self.energy_pair(scaled)))
-        return np.asarray(abs(energies.mean()) ** 0.5)
+        """About B's condition number, once its columns are scaled by their magnitudes."""
+        return np.asarray(self.scaled_condition(self.side.magnitudes))
 
     @cached_property
     def inverse_norm(self) -> Host:
@@ -95,4 +106,10 @@ Builder = Callable[[Side, Host, bool, np.random.Generator], Preconditioner | Non
 
 def regularising_shift(side: Side) -> float:
     """Return a shift for a singular G, midway between its rounding errors and its diagonal."""
-    return 3e-9 * side.typical
+    return _REGULARISING * side.typical
+
+
+def shifts_for_rounding(side: Side) -> list[float]:
+    """Return rising shifts that may make up for rounding errors in a semidefinite G."""
+    norm = min(side.total, side.matrix.terms * float(side.space.xp.max(side.magnitudes)))
+    return [share * norm for share in _ROUNDING_SHIFTS]

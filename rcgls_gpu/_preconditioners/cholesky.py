@@ -12,7 +12,7 @@ from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Inverse, Pair, Space
 
 from .._problems.side import Side
-from .base import EXACT_FACTOR_ERROR, Preconditioner, regularising_shift
+from .base import EXACT_FACTOR_ERROR, Preconditioner, regularising_shift, shifts_for_rounding
 
 #: The count sketch has this many rows for each column of B.
 SKETCH_ROWS = 3
@@ -92,6 +92,20 @@ def _upper(space: Space, dense: Array, shift: float, slack: float = 0.0) -> Arra
 def cholesky(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Cholesky | None:
     upper = _upper(side.space, side.memo(gram, False), float(alphas[0]))
     return None if upper is None else Cholesky(side, upper)
+
+
+def nearest_cholesky(
+    side: Side, alphas: Host, certify: bool, rng: np.random.Generator
+) -> Triangular | None:
+    """Factor H, or if rounding has made it indefinite, H plus the least shift that helps."""
+    found = cholesky(side, alphas, certify, rng)
+    if found is not None:
+        return found
+    for shift in shifts_for_rounding(side):
+        upper = _upper(side.space, side.memo(gram, False), float(alphas[0]) + shift)
+        if upper is not None:
+            return ShiftedCholesky(side, upper, float(alphas[0]) + shift)
+    return None
 
 
 def cholesky32(

@@ -8,9 +8,11 @@ from typing import Self
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.space import Pair
 
 from .._problems.side import Side
 from .base import Preconditioner
+from .fields import null_basis, without_null_part
 
 
 class Diagonal(Preconditioner):
@@ -43,5 +45,33 @@ class Diagonal(Preconditioner):
         return self.space.to_host(self.space.xp.max(self.inverse, axis=0))
 
 
+class ProjectedDiagonal(Diagonal):
+    """The same, less the null vectors of one-hot fields.
+
+    Scaling alone strays along them, where only alpha draws an iteration back, and slowly.
+    """
+
+    kind = "projected-jacobi"
+    name = "the Jacobi preconditioner, less the null vectors of one-hot fields"
+    is_singular = True
+
+    def apply(self, descent: Array) -> Array:
+        return without_null_part(self.side, super().apply(descent))
+
+    def energy_pair(self, descent: Array) -> Pair:
+        # A descent has no null part but for rounding errors, so scaling alone gives its energy.
+        return descent, super().apply(descent)
+
+    def project(self, z: Array) -> Array:
+        return without_null_part(self.side, z * self.side.live)
+
+
+def diagonal_on(side: Side, diagonal: Array, alphas: Host) -> Diagonal:
+    """Return a diagonal preconditioner that keeps clear of the null vectors that are known."""
+    if side.memo(null_basis) is None:
+        return Diagonal(side, diagonal, alphas)
+    return ProjectedDiagonal(side, diagonal, alphas)
+
+
 def jacobi(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Preconditioner:
-    return Diagonal(side, side.diagonal, alphas)
+    return diagonal_on(side, side.diagonal, alphas)

@@ -22,13 +22,17 @@ from rcgls_backends.interface.operator import Sparse
 
 from .._problems.least_squares import GramSide
 from .._problems.side import Side
-from .base import EXACT_FACTOR_ERROR, Preconditioner, regularising_shift
+from .base import EXACT_FACTOR_ERROR, Preconditioner, regularising_shift, shifts_for_rounding
 from .ordering import Ordering, best_ordering
 
 #: The most dense rows, and the most dense columns, in the border.
 _BORDER = 128
 #: A shift of at most this share of the smallest eigenvalue leaves a factor as good as exact.
 _HARMLESS_SHIFT = 0.2
+#: Shares of the diagonal, from the size of one rounding error to that of a long sum's.
+_NUDGES = (1e-15, 1e-13)
+#: The diagonal entry of an empty column, whose coefficient must not move.
+_HELD_STILL = 1e200
 Solve = Callable[[Host], Host]
 
 
@@ -180,9 +184,12 @@ class SparseFactor(Preconditioner):
             schur = found.corner - found.edge.T @ self.solved_edge
             schur[np.diag_indices(len(found.outer))] += added[found.outer]
             sizes = np.sqrt(np.abs(found.corner.diagonal()) + np.abs(schur.diagonal()))
-            self.inverse_schur = (
-                np.linalg.inv(schur / sizes / sizes[:, None]) / sizes / sizes[:, None]
-            )
+            scaled = schur / sizes / sizes[:, None]
+            # M is positive definite only if the signs of L account for every negative eigenvalue.
+            negative = np.count_nonzero(found.corner.diagonal()[len(found.outer) :] < 0)
+            if np.count_nonzero(np.linalg.eigvalsh(scaled) < 0) > negative:
+                raise np.linalg.LinAlgError
+            self.inverse_schur = np.linalg.inv(scaled) / sizes / sizes[:, None]
 
     @cached_property
     def is_exact(self) -> bool:
@@ -216,13 +223,32 @@ def _build(side: Side, added: Host, certify: bool, shift: float | None) -> Spars
         return None
 
 
+def _nudged(side: Side, added: Host, certify: bool, shift: float | None) -> SparseFactor | None:
+    """Add the least share of each column's magnitude that averts a breakdown."""
+    magnitudes = side.space.to_host(side.magnitudes)
+    for share in _NUDGES:
+        found = _build(side, added + share * magnitudes, certify, shift)
+        if found is not None:
+            return found
+    return None
+
+
 def sparse_factor(
     side: Side, alphas: Host, certify: bool, rng: np.random.Generator
 ) -> Preconditioner | None:
-    # A shift the size of the rounding errors averts breakdowns. Empty columns are held still.
-    magnitudes = side.space.to_host(side.magnitudes)
-    nudge = np.where(magnitudes + alphas[0] > 0, 1e-15 * magnitudes, 1e200)
-    return _build(side, alphas[0] + nudge, certify, None)
+    is_empty = side.space.to_host(side.magnitudes) + alphas[0] == 0
+    return _nudged(side, np.where(is_empty, _HELD_STILL, alphas[0]), certify, None)
+
+
+def nearest_sparse_factor(
+    side: Side, alphas: Host, certify: bool, rng: np.random.Generator
+) -> Preconditioner | None:
+    """Factor H, or if rounding has made it singular, H plus the least shift that helps."""
+    for shift in [0.0, *shifts_for_rounding(side)]:
+        found = _build(side, np.full(side.size, alphas[0] + shift), certify, None)
+        if found is not None:
+            return found
+    return None
 
 
 def shifted_sparse_factor(
@@ -230,4 +256,4 @@ def shifted_sparse_factor(
 ) -> Preconditioner | None:
     """Factor a G that may be singular, as in iterated Tikhonov regularisation."""
     shift = max(float(alphas[0]), regularising_shift(side))
-    return _build(side, np.full(side.size, shift), certify, shift)
+    return _nudged(side, np.full(side.size, shift), certify, shift)

@@ -41,6 +41,11 @@ class Counted:
     def uncentred(self) -> Counted:
         return Counted(self.view.uncentred, self.work, self.share)
 
+    @property
+    def stored(self) -> Counted:
+        """The matrix itself, with no weights and no centring."""
+        return Counted(View(self.view.matrix), self.work, self.share)
+
     def matmul(self, z: Array, accurate: bool = False) -> Array:
         self._count(1)
         return self.view.accurate_matmul(z) if accurate else self.view.matmul(z)

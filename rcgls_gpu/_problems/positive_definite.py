@@ -26,7 +26,15 @@ from .model import Batch, Model, power_of_two
 from .problem import Point, Problem, Rounding
 from .side import Block, Side
 
+#: Beyond this, or its inverse, K's trace is scaled to about 1.
 _COMFORTABLE = 1e20
+#: A row is pinned if its diagonal entry is this many times its coupling to the other rows.
+_PINNED = 1e8
+#: The rows of a block from which the diagonal is read.
+_DIAGONAL_BLOCK = 128
+#: As shares of the trace and of its mean: the negative eigenvalue and the negative diagonal entry
+#: that rounding in float64 and in any float type may explain.
+_NEGATIVE_EIGENVALUE, _NEGATIVE_ENTRY = 1e-11, 1e-6
 
 
 class IndefiniteError(ValueError):
@@ -95,8 +103,13 @@ class GivenSide(Side):
             diagonal = space.asarray(self.matrix.to_scipy().diagonal())
             return diagonal if scale is None else diagonal * scale
         if self.has_columns:
-            blocks = (np.arange(span.start, span.stop) for span in spans(self.size, 128))
-            parts = [1.0 * space.xp.linalg.diagonal(self.submatrix(block)) for block in blocks]
+            blocks = (
+                np.arange(span.start, span.stop) for span in spans(self.size, _DIAGONAL_BLOCK)
+            )
+            parts = [
+                space.xp.asarray(space.xp.linalg.diagonal(self.submatrix(block)), copy=True)
+                for block in blocks
+            ]
             whole: Array = space.xp.concat(parts)
             return whole
         image = self.matvec(space.asarray(np.random.default_rng(0).standard_normal((self.size, 1))))
@@ -106,6 +119,40 @@ class GivenSide(Side):
     def magnitudes(self) -> Array:
         magnitudes: Array = self.space.xp.abs(self.diagonal)
         return magnitudes
+
+    @cached_property
+    def effective_magnitudes(self) -> Array:
+        """`magnitudes`, but for a pinned row only its coupling, ``Σ K[i, j]² / K[j, j]``.
+
+        A huge diagonal entry is a common way to fix an unknown. The rounding errors in its row
+        are huge too, but they amount to a change in that unknown's last digits.
+        """
+        space, magnitudes = self.space, self.space.to_host(self.magnitudes)
+        least = magnitudes.min()
+        large = np.flatnonzero(magnitudes > _PINNED * least)
+        if not (self.has_columns and least > 0 and len(large)):
+            return self.magnitudes
+        coupling = least + self.matrix.terms * self._coupling(large, 1 / magnitudes)
+        effective = magnitudes.copy()
+        is_pinned = magnitudes[large] > _PINNED * coupling
+        effective[large[is_pinned]] = coupling[is_pinned]
+        return space.asarray(effective) if is_pinned.any() else self.magnitudes
+
+    def _coupling(self, rows: Host, weights: Host) -> Host:
+        """Return those rows' weighted sums of squares, with the diagonal left out."""
+        if isinstance(self.matrix, Sparse):
+            scale = self.B.view.row_scale
+            block = self.matrix.to_scipy().tocsr()[rows].tocoo()
+            values = np.where(rows[block.row] == block.col, 0.0, block.data)
+            if scale is not None:
+                values *= float(scale[0])
+            return np.bincount(block.row, values**2 * weights[block.col], len(rows))
+        sums = []
+        for span in spans(len(rows), _DIAGONAL_BLOCK):
+            squares = self.space.to_host(self.dense_columns(rows[span])) ** 2
+            squares[rows[span], np.arange(squares.shape[1])] = 0.0
+            sums.append(weights @ squares)
+        return np.concatenate(sums)
 
     @cached_property
     def float32_error(self) -> float:
@@ -144,18 +191,24 @@ class PositiveDefinite(Problem):
         descent = r + self.linear_term(z)
         self.observe(z, self.space.dot(z, self.b - descent))
         self.verify()
+        side, xp = self.side, self.space.xp
+        if side.effective_magnitudes is not side.magnitudes:
+            # What a pinned row's own rounding explains is left to `rounding`.
+            is_pinned = (side.effective_magnitudes < side.magnitudes)[:, None]
+            explained = 2 * side.matrix.roundoff * side.magnitudes[:, None] * xp.abs(z)
+            descent = xp.where(is_pinned & (xp.abs(descent) <= explained), 0.0, descent)
         return Point(z, z, descent, r, self.space.dot(r, r), accurate)
 
     def rounding(self, point: Point) -> Rounding:
         side, space, matrix = self.side, self.space, self.side.matrix
         terms = accurate_terms(matrix) if point.accurate else matrix.terms
         roundoff = (terms + 2 + side.entry_roundoffs) * matrix.roundoff
-        sizes = space.xp.sqrt(side.magnitudes)[:, None] * space.xp.abs(point.z)
+        sizes = space.xp.sqrt(side.effective_magnitudes)[:, None] * space.xp.abs(point.z)
         # The norm of |K|, scaled to a unit diagonal. No entry of that exceeds 1.
-        spread: float = matrix.terms
+        scaled_norm: float = matrix.terms
         if side.is_kernel:
-            spread = side.memo(_scaled_norm) if point.accurate else side.size
-        relative = roundoff * spread * (space.dot(sizes, sizes) / side.size) ** 0.5
+            scaled_norm = side.memo(_scaled_norm) if point.accurate else side.size
+        relative = roundoff * scaled_norm * (space.dot(sizes, sizes) / side.size) ** 0.5
         return Rounding(
             roundoff * (self.alpha[0, :] * space.dot(point.z, point.z)) ** 0.5, relative
         )
@@ -174,7 +227,7 @@ class PositiveDefinite(Problem):
         side, eps = self.side, float(self.space.xp.finfo(self.side.matrix.dtype).eps)
         least, alpha = float(side.least_quotient[0]), float(self.alphas.min())
         moved = eps * side.total + 5 * side.float32_error
-        if least < -max(min(moved, 0.5 * alpha), 1e-11 * (side.total + alpha)):
+        if least < -max(min(moved, 0.5 * alpha), _NEGATIVE_EIGENVALUE * (side.total + alpha)):
             raise IndefiniteError("it has a negative eigenvalue")
 
 
@@ -217,10 +270,8 @@ class System(Model):
         return Batch(b, unit * self.alpha_unit, unit, self.matrix.space.zeros(1, b.shape[1]))
 
     def problem(self, side: Side, alphas: Host, b: Array) -> Problem:
-        if (
-            float(self.matrix.space.xp.min(self.short.diagonal))
-            < -1e-6 * self.short.total / self.short.size
-        ):
+        least = float(self.matrix.space.xp.min(self.short.diagonal))
+        if least < -_NEGATIVE_ENTRY * self.short.total / self.short.size:
             raise IndefiniteError("its diagonal has a negative entry")
         if not alphas.all() and not bool(self.matrix.space.xp.all(self.short.live > 0)):
             raise IndefiniteError("its diagonal has a zero")

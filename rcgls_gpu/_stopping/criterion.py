@@ -25,6 +25,8 @@ from .._problems.side import Side
 LEAST_TOL = 1e-12
 #: The factor by which the allowed error should exceed a forecast of the rounding floor.
 ROUNDING_MARGIN = 20
+#: With no bound, an iteration runs until it would have converged at this condition number.
+_ASSUMED_CONDITION = 1e4
 
 
 class Errors(NamedTuple):
@@ -64,12 +66,19 @@ class Criterion:
     proven: bool = False
     #: Whether the claim leaves out H's null space, in which x must then be known to have no part.
     needs_row_space: bool = False
-    #: False if nothing is known, so that `error` is only the least that the error can be.
+    #: False if nothing is known, so that its errors only tell which iterate is the better.
     is_bound: bool = True
+    #: Whether an infinite error means that several answers fit.
+    judges_uniqueness: bool = False
 
     @property
     def shows_full_rank(self) -> bool:
         return self.preconditioner is not None and not self.preconditioner.is_singular
+
+    @property
+    def knows_null_space(self) -> bool:
+        """Whether H is known to have no null vector, or only some that are known exactly."""
+        return self.preconditioner is not None and not self.preconditioner.may_stray
 
     def energy_pair(self, descent: Array) -> Pair:
         """Return two vectors whose product is the energy ``gᵀM⁻¹g``."""
@@ -101,19 +110,18 @@ class Criterion:
 
     def errors(self, problem: Problem, point: Point) -> Errors:
         """Return what this criterion says of a point."""
-        space, xp, x = problem.space, problem.space.xp, point.x
+        space, x = problem.space, point.x
         pairs = [(x, x), self.energy_pair(problem.feasible_descent(point.z, point.descent))]
-        if problem.side.matrix.dtype != space.dtype:
-            lost = x - space.cast(space.cast(x, xp.float32), space.dtype)
+        lost = _lost_in_cast(problem, x)
+        if lost is not None:
             pairs.append((lost, lost))
-        table = xp.concat([xp.stack(problem.rounding(point)), space.dots(pairs)])
-        direct, relative, squares, energy, *cast = space.to_host(table)
-        norm, error = np.sqrt(squares), self.error(energy)
-        if not self.is_bound:
-            return Errors(norm, np.full_like(norm, np.inf), 0 * norm, 0 * norm)
+        table = space.xp.concat([space.xp.stack(problem.rounding(point)), space.dots(pairs)])
+        direct, relative, squares, energy, *lost_squares = space.to_host(table)
+        norm = np.sqrt(squares)
         floor = self.amplification * (direct + self.noise * relative)
         floor = floor + self._null_space_error(problem, point)
-        return Errors(norm, error, floor, np.sqrt(cast[0]) if cast else ROUNDOFF * norm)
+        cast = np.sqrt(lost_squares[0]) if lost_squares else ROUNDOFF * norm
+        return Errors(norm, self.error(energy), floor, cast)
 
     def _null_space_error(self, problem: Problem, point: Point) -> Host | float:
         """Return how far rounding errors may have moved x in a direction that g cannot see."""
@@ -132,9 +140,25 @@ class Criterion:
         if M is None or not M.is_singular:
             return 0.0
         if not problem.is_dual:
-            return norm(M.null_space_error(point.z))
+            return norm(M.null_space_error(point.z, point.descent, problem.alpha))
         # The descent is the part of b that no x can fit, and some of it leaks through.
         return np.asarray(2 * ROUNDOFF * M.condition * M.inverse_norm**0.5 * norm(point.descent))
+
+
+def _lost_in_cast(problem: Problem, x: Array) -> Array | None:
+    """Return what x loses when it is returned in float32, or None if it will not be."""
+    space = problem.space
+    if problem.side.matrix.dtype == space.dtype:
+        return None
+    return x - space.cast(space.cast(x, space.xp.float32), space.dtype)
+
+
+def cast_error(problem: Problem, x: Array) -> Host:
+    """Return the error that comes of rounding x to the caller's float type."""
+    lost = _lost_in_cast(problem, x)
+    if lost is None:
+        lost = ROUNDOFF * x
+    return np.sqrt(problem.space.to_host(problem.space.dot(lost, lost)))
 
 
 def from_lowest(problem: Problem, lowest: Host) -> Criterion:
@@ -165,10 +189,12 @@ def from_diagonal(problem: Problem, diagonal: Array) -> Criterion:
     return replace(from_preconditioner(problem, below, 1.0), proven=True)
 
 
-def without_bound(problem: Problem) -> Criterion:
-    """Return what tells when to stop trying, where alpha is 0 and the spectrum unknown."""
+def without_bound(problem: Problem, factor: Preconditioner | None = None) -> Criterion:
+    """Return what tells when to stop trying where the spectrum is unknown."""
+    if factor is not None:
+        return replace(from_preconditioner(problem, factor, 1.0), is_bound=False)
     largest = np.full_like(problem.alphas, max(problem.side.total, 1e-300))
-    return replace(from_lowest(problem, 1e-4 * largest), is_bound=False)
+    return replace(from_lowest(problem, largest / _ASSUMED_CONDITION), is_bound=False)
 
 
 def penalty_suffices(side: Side, alpha: float, tol: float, total: float | None = None) -> bool:

@@ -34,6 +34,8 @@ class Method(ABC):
     refines = False
     #: Whether a check costs so much more than an iteration that it should wait for every target.
     checks_together = False
+    #: Whether further iterations would change nothing.
+    is_finished = False
     #: False while an epoch is only partly done.
     between_epochs = True
     #: The true descent's size, as a first guess, for each unit of the method's estimate.

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
 from rcgls_backends.interface.operator import FusedSweeps
+from rcgls_backends.interface.space import Pair
 from rcgls_backends.interface.steps import BoundedSweeper
 
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.cholesky import Triangular
 from .._problems.least_squares import GramSide
-from .._problems.problem import Problem
-from ._base import DescentMethod, ResidualMethod
+from .._problems.problem import Point, Problem
+from ._base import DescentMethod, Method, ResidualMethod
+
+#: The most changes of the active set, for each unknown.
+_MOST_CHANGES = 50
+#: A conjugate direction must keep this share of the proposal's slope, or the proposal is used.
+_LEAST_SLOPE = 0.1
 
 
 class ProjectedSweep(ResidualMethod):
@@ -57,7 +65,7 @@ class ProjectedCg(DescentMethod):
         d = self.preconditioner.apply(g)
         p = d - space.ratio(space.dot(d, self.product), space.dot(self.p, self.product)) * self.p
         p = problem.feasible_descent(z, p)
-        p = xp.where(space.dot(self.descent, p) > 0.1 * space.dot(g, d), p, d)
+        p = xp.where(space.dot(self.descent, p) > _LEAST_SLOPE * space.dot(g, d), p, d)
         product = problem.hessian(p)
         length = space.ratio(space.dot(self.descent, p), space.dot(p, product))
         self.p, self.product, trial = p, product, z + length * p
@@ -98,13 +106,56 @@ class ActiveSet(DescentMethod):
         self.preconditioner, self.R = M, np.triu(self.space.to_host(M.upper))
 
     def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
-        from scipy.optimize import nnls
-
         # With M = RᵀR, the model of the objective at y is ‖Ry - Rz - R⁻ᵀg‖² and a constant.
-        space, norms = self.space, np.linalg.norm(self.R, axis=0)
-        goals = self.R @ space.to_host(self.z) + space.to_host(
-            self.preconditioner.energy_pair(self.descent)[0]
-        )
-        found = [nnls(self.R / norms, goal, maxiter=50 * len(goal))[0] / norms for goal in goals.T]
-        self.z, self.descent = space.asarray(np.transpose(found)), 0.0 * self.descent
+        space, whitened = self.space, self.preconditioner.energy_pair(self.descent)[0]
+        goals = self.R @ space.to_host(self.z) + space.to_host(whitened)
+        self.z, self.descent = space.asarray(_nnls(self.R, goals)), self.problem.zeros()
         return 1, 1.0
+
+
+class LawsonHanson(Method):
+    """SciPy's `nnls` on B's own rows. Forming G would lose the small singular values."""
+
+    keeps_residual = False
+    refines = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, None)
+
+    def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
+        rows, goals = self._compressed()
+        alpha, size = float(self.problem.alphas[0]), self.problem.side.size
+        if alpha > 0:
+            rows = np.vstack([rows, alpha**0.5 * np.eye(size)])
+            goals = np.vstack([goals, np.zeros((size, goals.shape[1]))])
+        self.z, self.is_finished = self.space.asarray(_nnls(rows, goals)), True
+        return 1, 1.0
+
+    def _compressed(self) -> tuple[Host, Host]:
+        """Return R and Qᵀb, from a QR factorisation of B a block of rows at a time."""
+        space, side, b = self.space, self.problem.side, self.problem.b
+        rows, goals = np.zeros((0, side.size)), np.zeros((0, b.shape[1]))
+        for span in side.B.view.row_spans():
+            rows = np.vstack([rows, space.to_host(side.B.dense_rows(span, space.dtype))])
+            goals = np.vstack([goals, space.to_host(b[span, :])])
+            if len(rows) > side.size:
+                Q, rows = np.linalg.qr(rows)
+                goals = Q.T @ goals
+        return rows, goals
+
+    def measure(self, energy_pair: Callable[[Array], Pair]) -> tuple[Host, Host]:
+        count = self.z.shape[1]
+        return np.zeros(count), np.ones(count)  # An energy of zero calls for a check.
+
+    def resume(self, point: Point) -> None:
+        """Do nothing: it solves afresh."""
+
+
+def _nnls(matrix: Host, goals: Host) -> Host:
+    """Solve for each column of `goals`, with the matrix's columns scaled to unit length."""
+    from scipy.optimize import nnls
+
+    norms = np.linalg.norm(matrix, axis=0)
+    norms[norms == 0] = 1.0
+    scaled, most = matrix / norms, _MOST_CHANGES * len(norms)
+    return np.transpose([nnls(scaled, goal, maxiter=most)[0] / norms for goal in goals.T])

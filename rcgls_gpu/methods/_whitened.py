@@ -46,6 +46,8 @@ class Whitened(DescentMethod):
         self._follows_energy = unit_steps and M.nearly_exact and not is_exact
         self._energy = np.zeros(problem.b.shape[1])
         self._next_is_unit = unit_steps and is_exact and start is None and not M.is_singular
+        #: At the rounding floor, a line search would see only the largest eigenvalues' noise.
+        self._unit_after_checks = unit_steps and M.is_exact
         self._shares_proposal = shared_with_criterion and (self._follows_energy or is_exact)
         #: ``M⁻¹g``, if it has been computed for the present descent.
         self._proposal: Array | None = None
@@ -87,6 +89,8 @@ class Whitened(DescentMethod):
     def resume(self, point: Point) -> None:
         super().resume(point)
         self._proposal = None
+        if self._unit_after_checks and point.accurate:
+            self._next_is_unit = True
 
     def keep(self, targets: Host) -> None:
         super().keep(targets)

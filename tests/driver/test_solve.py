@@ -114,7 +114,7 @@ def test_a_good_start_saves_epochs(side):
     assert warm.epochs < cold.epochs / 4
 
 
-def test_auto_switches_when_sweeps_are_slow():
+def test_auto_switches_when_sweeps_are_slow(iterative):
     A, b = graded(200, 100, 1e4)
     result = ridge(A, b, 1e-5, block_size=1)
     assert_solves(result, lapack(A, b, 1e-5)[0])
@@ -127,7 +127,9 @@ def test_auto_switches_when_sweeps_are_slow():
 )
 @pytest.mark.parametrize("shape", [(900, 70), (70, 900)])
 @pytest.mark.parametrize(("condition", "alpha"), [(10, 1e-2), (1e6, 1e-7)])
-def test_rough_factors_still_reach_tol(kernels, monkeypatch, row, name, shape, condition, alpha):
+def test_rough_factors_still_reach_tol(
+    kernels, iterative, monkeypatch, row, name, shape, condition, alpha
+):
     fallbacks = least_squares.EXACT if condition > 10 else []
     monkeypatch.setattr(least_squares, "FACTORS", [getattr(factors, row), *fallbacks])
     A, b = graded(*shape, condition)

@@ -9,7 +9,7 @@ from sklearn import linear_model
 from rcgls_gpu import ConvergenceWarning, Status, estimators, lstsq, ridge, ridge_path
 from rcgls_gpu.datasets import make_text_problem
 
-from ..helpers import assert_solves, problem, to_host
+from ..helpers import assert_solves, error, problem, to_host
 
 
 def active_set(A, b, penalties, intercept=False, weights=None):
@@ -73,3 +73,18 @@ def test_estimators(name):
     ours, theirs = (getattr(m, name)(**options).fit(X, y) for m in (estimators, linear_model))
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
     assert ours.intercept_ == pytest.approx(theirs.intercept_, abs=1e-5) and ours.coef_.min() == 0
+
+
+@pytest.mark.parametrize("samples", [32, 200])
+@pytest.mark.parametrize("alpha", [0.0, 1e-10])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+def test_decay_curves(store, samples, alpha, intercept):
+    times = np.linspace(10, 320, samples)[:, None]
+    A = np.exp(-times / np.geomspace(10, 2000, 60))
+    noise = 0.003 * np.random.default_rng(0).normal(size=(samples, 20))
+    b = 0.2 * np.exp(-times / 20) + 0.8 * np.exp(-times / 80) + noise
+    options = {"positive": True, "fit_intercept": intercept, "tol": 1e-4}
+    result = ridge(store(A), b, alpha, **options)
+    assert result.converged and result.epochs < 40
+    assert error(result.x, active_set(A, b, alpha, intercept)) < 1e-6

@@ -13,7 +13,7 @@ from rcgls_gpu.methods import _whitened
 from ..helpers import assert_solves, lapack
 
 
-def test_an_exact_factor_needs_no_pass_for_its_step():
+def test_an_exact_factor_needs_no_pass_for_its_step(iterative):
     A = np.random.default_rng(0).random((30_000, 20))
     result = ridge(A, A[:, 0] ** 2)
     assert_solves(result, lapack(A, A[:, 0] ** 2, 1.0)[0])
@@ -43,7 +43,7 @@ def test_auto_takes_whole_passes_over_short_rows(xp, unfactored, intercept):
     alpha = 0.5 if xp.is_sparse else 300.0  # Uncompiled sweeps take long to converge.
     result = ridge(xp.matrix(A), xp.vector(b), alpha, fit_intercept=intercept, rng=0)
     assert_solves(result, lapack(A, b, alpha, intercept)[0])
-    assert result.plan.preconditioner == "jacobi" or not xp.is_sparse
+    assert result.plan.preconditioner == "projected-jacobi" or not xp.is_sparse
 
 
 @pytest.mark.parametrize("convert", [sparse.csr_array, sparse.csc_array])

@@ -14,7 +14,15 @@ from ..interface.operator import Operator, Rates
 from ..interface.space import Space
 
 Product = Callable[[Array], Array]
-_FORMABLE_ENTRIES = 1 << 25
+#: The most entries of an operator that may be formed, and the columns that are formed at once.
+_FORMABLE_ENTRIES, _FORMED_AT_ONCE = 1 << 25, 64
+#: A product is taken to cost as much as this many entries for each row and column.
+_ENTRIES_PER_LINE = 30
+#: The relative gap beyond which two ways to a product differ by more than float32's rounding.
+_MISMATCH = 2e-5
+#: Gaps in the dot test: the most that float64 explains, the least that points to float32, and
+#: float32's own.
+_FLOAT64_GAP, _LEAST_FLOAT32_GAP, _FLOAT32_GAP = 1e3 * ROUNDOFF, 1e-11, 1e-7
 
 
 class MatrixFree(Operator):
@@ -27,7 +35,8 @@ class MatrixFree(Operator):
     def __init__(
         self, space: Space, shape: tuple[int, int], dtype: Any, forward: Product, adjoint: Product
     ) -> None:
-        self.space, self.shape, self.dtype, self.entries = space, shape, dtype, 30 * sum(shape)
+        self.space, self.shape, self.dtype = space, shape, dtype
+        self.entries = _ENTRIES_PER_LINE * sum(shape)
         self.forward, self.adjoint = forward, adjoint
         self._formed: list[Any] = []
 
@@ -55,7 +64,8 @@ class Formable(MatrixFree):
         if not self._formed:
             product = self.forward if size <= rows else self.adjoint
             identity = self.space.eye(min(self.shape))
-            columns = [product(identity[:, part]) for part in spans(min(self.shape), 64)]
+            parts = spans(min(self.shape), _FORMED_AT_ONCE)
+            columns = [product(identity[:, part]) for part in parts]
             self._formed += [self.space.xp.concat(columns, axis=1), product]
         tall, product = self._formed
         whole: Array = tall if product is self.forward else tall.T
@@ -89,25 +99,67 @@ def wrap(A: Any, space: Space, name: str, symmetric: bool) -> MatrixFree:
     return matrix
 
 
+def _has_block_product(A: Any, method: str) -> bool:
+    """Tell whether an operator's `matmat` or `rmatmat` is its author's, and so safe to call.
+
+    The default of a `LinearOperator` hands `matvec` columns of shape (n, 1). Code written for
+    vectors then fails, or worse, acts on the wrong axis.
+    """
+    defines = [kind for kind in type(A).__mro__ if f"_{method}" in vars(kind)]
+    if not defines:
+        return hasattr(A, method)
+    if defines[0].__name__ == "LinearOperator":
+        return method in vars(type(A)) and type(A) is not defines[0]
+    if defines[0].__name__ == "_CustomLinearOperator":
+        return getattr(A, f"_CustomLinearOperator__{method}_impl", None) is not None
+    # A sum, a product or a transpose passes the block on to its parts, in either direction.
+    parts = [part for part in getattr(A, "args", ()) if is_operator(part)]
+    return all(_has_block_product(part, name) for part in parts for name in ("matmat", "rmatmat"))
+
+
 def _product(A: Any, space: Space, name: str, prefix: str, rows: int, is_complex: bool) -> Product:
     xp, on_vector, on_block = space.xp, f"{prefix}vec", f"{prefix}mat"
+    #: Whether `on_block` may be used, or None until it has been compared with `on_vector`.
+    uses_blocks: bool | None = None if _has_block_product(A, on_block) else False
+
+    def by_vectors(v: Array) -> Array:
+        parts = []
+        for j in range(v.shape[1]):
+            # The operator may write to its argument, and return the same buffer every time.
+            try:
+                part = xp.array(getattr(A, on_vector)(xp.array(v[:, j])))
+            except (NotImplementedError, AttributeError) as error:
+                if isinstance(error, AttributeError) and hasattr(A, on_vector):
+                    raise
+                raise ValueError(f"{name} has no {on_vector}; give the operator one.") from error
+            if part.size != rows:
+                raise ValueError(
+                    f"{name}.{on_vector} must return {rows} numbers, as its shape says."
+                )
+            parts.append(xp.reshape(part, (rows, 1)))
+        whole: Array = xp.concat(parts, axis=1)
+        return whole
+
+    def by_block(v: Array) -> Array:
+        whole: Array = xp.array(getattr(A, on_block)(xp.array(v)), order="C")
+        return whole
+
+    def block_agrees(length: int) -> bool:
+        v = space.asarray(np.random.default_rng(0).standard_normal((length, 2)))
+        right = by_vectors(v)
+        try:
+            found = by_block(v)
+        except (ValueError, IndexError, TypeError, NotImplementedError):
+            return False
+        if found.shape != right.shape:
+            return False
+        return bool(xp.max(xp.abs(found - right)) <= _MISMATCH * xp.max(xp.abs(right)))
 
     def product(v: Array) -> Array:
-        v, k = 1 * v, v.shape[1]  # The operator may write to its argument.
-        try:
-            if k > 1 and hasattr(A, on_block):
-                parts = [getattr(A, on_block)(v)]
-            else:
-                method = getattr(A, on_vector)
-                # Each is copied, since the operator may return the same buffer every time.
-                parts = [1 * xp.asarray(method(xp.ascontiguousarray(v[:, j]))) for j in range(k)]
-        except (NotImplementedError, AttributeError) as error:
-            if isinstance(error, AttributeError) and hasattr(A, on_vector):
-                raise
-            raise ValueError(f"{name} has no {on_vector}; give the operator one.") from error
-        if sum(part.size for part in parts) != rows * k:
-            raise ValueError(f"{name}.{on_vector} must return {rows} numbers, as its shape says.")
-        out = xp.concat([xp.reshape(xp.asarray(part), (rows, -1)) for part in parts], axis=1)
+        nonlocal uses_blocks
+        if v.shape[1] > 1 and uses_blocks is None:
+            uses_blocks = block_agrees(v.shape[0])
+        out = by_block(v) if v.shape[1] > 1 and uses_blocks else by_vectors(v)
         if out.dtype.kind == "c" and not is_complex:
             raise ValueError(f"{name} returns complex numbers; give it a complex dtype.")
         return space.cast(out, xp.complex128 if is_complex else space.dtype)
@@ -144,10 +196,12 @@ def _dot_test(matrix: MatrixFree, name: str, symmetric: bool) -> float:
         raise ValueError(f"{name} returns NaN or infinity; check its matvec and rmatvec.")
     # Both sides are about as large as the norms of the two products, whatever the shape.
     gap = abs(sums[0] - sums[1]) / (np.sqrt(sums[2] + sums[3]) or 1.0)
-    if gap > 2e-5:
+    if gap > _MISMATCH:
         fault = "symmetric" if symmetric else "consistent: rmatvec is not the adjoint of matvec"
         raise ValueError(
             f"{name} is not {fault} (a dot test is off by {gap:.1e}); correct the operator."
         )
+    if gap < _FLOAT64_GAP:
+        return ROUNDOFF
     # Float32 arithmetic inside the operator, or an adjoint that is only nearly right.
-    return ROUNDOFF if gap < 1e3 * ROUNDOFF else max(float(gap), 1e-7 * (gap > 1e-11))
+    return max(float(gap), _FLOAT32_GAP) if gap > _LEAST_FLOAT32_GAP else float(gap)

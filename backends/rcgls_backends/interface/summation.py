@@ -15,7 +15,9 @@ from .space import Space
 
 #: Entry i of an accurate ``M @ v`` errs by at most this many roundoffs times ``|M[i]| @ |v|``.
 ACCURATE_TERMS = 2
+#: The most terms whose high parts add up exactly, and the most entries that are split at once.
 _LONGEST_SUM, _BLOCK_ENTRIES = 1 << 13, 1 << 18
+_VELTKAMP = 2.0**27 + 1
 
 
 def accurate_matmul(matrix: Operator, v: Array) -> Array:
@@ -99,6 +101,20 @@ def _split_product(space: Space, block: Array, v: Array) -> tuple[Array, Array]:
         return high @ v_high, high @ (v - v_high) + (block - high) @ v
 
 
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Split x into two parts of 26 bits each, as Veltkamp does."""
+    scaled = _VELTKAMP * x
+    high = scaled - (scaled - x)
+    return high, x - high
+
+
+def _two_product(x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the rounded products and their rounding errors, by Dekker's formula."""
+    product, (x_high, x_low), (y_high, y_low) = x * y, _halves(x), _halves(y)
+    error = ((x_high * y_high - product) + x_high * y_low + x_low * y_high) + x_low * y_low
+    return product, error
+
+
 def _sparse_product(space: Space, matrix: Sparse, rows: int, v: Array) -> Array:
     xp = space.xp
     totals = [_Total(space.zeros(rows)) for _ in range(v.shape[1])]
@@ -108,11 +124,11 @@ def _sparse_product(space: Space, matrix: Sparse, rows: int, v: Array) -> Array:
         row, count = row - first, int(xp.max(row)) + 1 - first
         padding = (first, rows - first - count)
         for j, total in enumerate(totals):
-            terms = value * xp.take(v[:, j], column)
+            terms, errors = _two_product(value, xp.take(v[:, j], column))
             sizes = _power_of_two(xp, xp.bincount(row, xp.abs(terms), count))
             anchor = xp.take(6.0 * sizes, row)
             high = (terms + anchor) - anchor
-            parts = (xp.bincount(row, part, count) for part in (high, terms - high))
+            parts = (xp.bincount(row, part, count) for part in (high, (terms - high) + errors))
             total.add(*(xp.pad(part, padding) for part in parts))
     product: Array = xp.stack([total.value() for total in totals], axis=1)
     return product
