@@ -30,6 +30,9 @@ _FEW_ENTRIES, _FEW_UNKNOWNS, _POLISH = 200_000, 1000, 1e-11
 #: An earlier iterate is kept only if its estimated error was this much smaller. An iteration's
 #: true error falls steadily while the estimate jumps about.
 _DIVERGED = 100.0
+#: The goal is this share of the allowed error, so that a check seldom falls just short. What the
+#: rounding floor leaves of that error is worth aiming for if it is this share of the floor.
+_GOAL_MARGIN, _LEAST_ROOM = 0.95, 0.1
 #: A budget below this is what rounding leaves of a sum of fractions of an epoch.
 _NO_EPOCHS = 1e-9
 
@@ -88,6 +91,10 @@ class Run:
         is_small = matrix.entries <= _FEW_ENTRIES and min(matrix.shape) <= _FEW_UNKNOWNS
         if solver.candidate.is_direct and is_small:
             self.aim = min(self.tol, _POLISH)
+        # Digits that the caller's float type cannot hold are not worth an epoch.
+        useful = max(self.aim, float(self.space.xp.finfo(matrix.dtype).eps) / 8)
+        #: The error to iterate to, as a share of the iterate's norm.
+        self._allowed = useful / (1 + useful)
         count = len(self.columns)
         if self.method.refines and not self.criterion.is_bound:
             self.accurate = True
@@ -99,6 +106,8 @@ class Run:
         self.floor = np.zeros(count)
         self.stalls = np.zeros(count)
         self.least_error = np.full(count, np.inf)
+        #: The errors that were estimated after the last epoch.
+        self._expected = self.least_error
         self._first_epoch, self._next_check = self.monitor.spent, _FIRST_CHECK
         #: The epoch and the logarithm of the worst estimated error, for this solver's epochs.
         self._log_errors: list[tuple[float, float]] = []
@@ -123,6 +132,7 @@ class Run:
         """Check or switch solvers if it is time to. Return whether to go on."""
         self.method.problem.verify()
         estimate, norm = self._estimate()
+        self._expected = estimate
         spent = self.monitor.spent - self._first_epoch
         if self.tol == 0 and np.isfinite(estimate).all():
             self.monitor.record(estimate, norm)
@@ -133,7 +143,8 @@ class Run:
             self.least_error = np.where(np.isinf(self.least_error), estimate, self.least_error)
         goal = self._goal(norm)
         # An estimate that is NaN or infinite calls for a check too.
-        ready = int(np.count_nonzero(~np.isfinite(estimate) | ~(estimate > goal)))
+        behind = (estimate > goal) & (estimate < np.inf)
+        ready = len(goal) - int(np.count_nonzero(behind))
         if self.method.checks_together:
             is_due = ready == len(goal)
         else:
@@ -143,6 +154,8 @@ class Run:
             self._check(estimate_is_met=ready > 0)
             return True
         self.monitor.record(estimate, norm)
+        if ready:
+            estimate, norm, goal = estimate[behind], norm[behind], goal[behind]
         return self._switch_if_slow(spent, *self._forecast(estimate, norm, goal))
 
     def _switch_if_slow(self, spent: float, reduction: float, rate: float) -> bool:
@@ -178,26 +191,22 @@ class Run:
 
     def _goal(self, norm: Host) -> Host:
         """Return the error at which a check is worth its epoch."""
-        dtype = self.method.problem.side.matrix.dtype
-        aim = max(self.aim, float(self.space.xp.finfo(dtype).eps) / 8)
         # Aim a little below what the floor leaves of the allowed error, or else at the floor.
-        room = aim / (1 + aim) * norm - self.floor
-        goal = np.where(room > 0.1 * self.floor, 0.95 * room, self.floor)
+        room = self._allowed * norm - self.floor
+        goal = np.where(room > _LEAST_ROOM * self.floor, _GOAL_MARGIN * room, self.floor)
         if self.method.attainable_reduction:
             goal = np.maximum(goal, self.method.attainable_reduction * self.least_error)
         return goal
 
     def _forecast(self, estimate: Host, norm: Host, goal: Host) -> tuple[float, float]:
         """Return log(error / goal) and the recent convergence rate per epoch."""
-        behind = estimate > goal
-        estimate, norm, goal = estimate[behind], norm[behind], goal[behind]
-        epoch, log_error = self.monitor.spent, float(np.log(np.max(estimate / norm)))
+        epoch, log_error = self.monitor.spent, float(np.log((estimate / norm).max()))
         self._log_errors.append((epoch, log_error))
         middle_epoch, middle_log_error = self._log_errors[(len(self._log_errors) - 1) // 2]
         rate = 0.0
         if epoch > middle_epoch:
             rate = (middle_log_error - log_error) / (epoch - middle_epoch)
-        return float(np.log(np.max(estimate / goal))), rate
+        return float(np.log((estimate / goal).max())), rate
 
     def _evaluate(self) -> _Check:
         method, criterion, problem = self.method, self.criterion, self.method.problem
@@ -237,7 +246,7 @@ class Run:
 
     def _check(self, estimate_is_met: bool = False, stop_with: Code | None = None) -> None:
         """Retire the columns that are done. With `stop_with`, the rest get that status."""
-        expected = self._estimate()[0] if self._log_errors else None
+        expected = self._expected if self._log_errors else None
         check = self._evaluate()
         if self.tol > 0 and not self.accurate and self._criterion_blocks(check.errors):
             self.accurate = True
@@ -311,7 +320,9 @@ class Run:
         enough = (
             np.minimum(self.floor, self.aim * errors.norm) if self.method.refines else self.floor
         )
-        hopeless = (errors.error <= enough) & (1.1 * self.floor > self.aim * errors.norm)
+        hopeless = (errors.error <= enough) & (
+            (1 + _LEAST_ROOM) * self.floor > self.aim * errors.norm
+        )
         return np.asarray(hopeless | (self.stalls >= _MOST_STALLS) | ~np.isfinite(errors.norm))
 
     def _retire(self, which: Host, best: _Best, is_proven: Host, failure: Host) -> None:
@@ -334,7 +345,7 @@ class Run:
         if expected is None:
             return
         # A check moves the estimate, which must not count as a change in the rate.
-        jump = float(np.log(np.max(self.calibration * estimate) / np.max(expected)))
+        jump = float(np.log((self.calibration * estimate).max() / expected.max()))
         if math.isfinite(jump):
             self._log_errors = [(epoch, value + jump) for epoch, value in self._log_errors]
         else:

@@ -83,7 +83,7 @@ class Monitor:
 
     def record(self, error: Host, norm: Host) -> None:
         """Add the worst relative error to the history, and move the bar."""
-        worst = float(np.max(np.where(error == 0, 0.0, error / norm)))
+        worst = float(np.where(error == 0, 0.0, error / norm).max())
         if math.isnan(worst):
             worst = math.inf
         seconds = time.perf_counter() - self.output.since

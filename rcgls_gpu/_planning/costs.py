@@ -17,6 +17,8 @@ QUICK = 25.0
 CHOLESKY, EIGENDECOMPOSITION, PIVOTED_QR = 0.5, 12.0, 25.0
 #: The same for each unit of its order squared, to solve with it. Memory limits that.
 _SOLVE = 30.0
+#: Flops that take as long as each entry of a sparse matrix's G takes to zero, centre and copy.
+GRAM_ENTRY = 300.0
 #: The targets that share a pass over A at no further cost.
 FREE_TARGETS = 4
 
@@ -54,6 +56,8 @@ def factorisation(
     """Return the cost of each solve, given the flops to form G once and to factor it each time."""
     # An operator must first be applied to every unit vector.
     passes = 1.0 if side.has_columns else 2.0 * min(side.matrix.shape)
+    if side.is_sparse and forming:
+        forming += GRAM_ENTRY * side.size**2
     setup = (passes + epochs(side, forming)) / solves + epochs(side, factoring)
     step = 1.0 + epochs(side, _SOLVE * side.size**2)
     return setup / epoch_length(targets) + steps * step

@@ -16,6 +16,10 @@ from .._problems.side import Side
 _SHORT_ROW = 32
 #: The pairs of rows from which a spectrum's spread is estimated, to about 3% in its square.
 _PAIRS = 64
+#: The epochs in which the error falls by e, over the root of the stiffness: on the shorter side of
+#: text, and where G is singular. The second is between 1.2 and 1.7 on dense and sparse data alike,
+#: unless the other eigenvalues form one cluster.
+_EPOCHS_PER_ROOT, _SINGULAR_SWEEPS_PER_ROOT = 0.5, 1.3
 
 
 def has_short_rows(side: Side) -> bool:
@@ -36,10 +40,14 @@ def singular_sweeps(stiffness: float) -> float:
     """Return the sweeps in which the error falls by e if G is singular, as on the longer side.
 
     Alpha alone then sets the rate: once the columns are scaled, the smallest eigenvalue
-    is about ``alpha / (alpha + mean squared column norm)``. The factor is between 1.2 and 1.7
-    on dense and sparse data alike, unless the other eigenvalues form one cluster.
+    is about ``alpha / (alpha + mean squared column norm)``.
     """
-    return 1.3 * math.sqrt(stiffness)
+    return _SINGULAR_SWEEPS_PER_ROOT * math.sqrt(stiffness)
+
+
+def sparse_epochs(stiffness: float, reduction: float) -> float:
+    """Return about the most epochs that an iteration takes on the shorter side of sparse data."""
+    return _EPOCHS_PER_ROOT * math.sqrt(stiffness) * reduction
 
 
 def can_sample(side: Side) -> bool:
@@ -72,5 +80,5 @@ def rate(side: Side, alpha: float) -> float:
     # The columns are further coupled by chance, through each row's product with itself.
     coupling = xp.abs(coupling) + xp.mean(xp.sum(squares, axis=0) ** 2) / side.rows
     diagonal = xp.mean(squares, axis=1) + alpha * inverse_diagonal
-    spread = float((coupling / side.size + xp.var(diagonal)) / xp.mean(diagonal) ** 2)
-    return math.sqrt(spread) if 0 < spread < 1 else 1.0
+    variance = float((coupling / side.size + xp.var(diagonal)) / xp.mean(diagonal) ** 2)
+    return math.sqrt(variance) if 0 < variance < 1 else 1.0

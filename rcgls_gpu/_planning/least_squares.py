@@ -21,15 +21,21 @@ from .candidate import Candidate, Row, applicable
 from .iterations import AS_ASKED, FACTOR_COSTS_MORE, OVERHEAD, SUITS_STORAGE, WHOLE_PASSES
 from .request import PROBE_SLOWDOWN, Request
 
-#: The work of visiting a column in a sweep, in stored entries.
-_COLUMN_WORK = 24
+#: The work of visiting a column in a sweep and of updating its unknown, in stored entries.
+_COLUMN_WORK = 48
 #: The logarithm of the fall in error for which the two sides' sweeps are compared.
 _COMPARED_REDUCTION = 9.0
 
 
 def _priced(request: Request, candidate: Candidate) -> Candidate:
-    """Adjust an iteration's cost. On a dense matrix, a sample of rows may lower it."""
+    """Adjust an iteration's cost. Alpha, or a sample of a dense matrix's rows, may lower it."""
     side = request.side
+    if side.is_sparse and not request.needs_spectrum and candidate.cost <= costs.QUICK:
+        # A large alpha makes it quicker still. The order among iterations stays as it was.
+        predicted = OVERHEAD + forecast.sparse_epochs(
+            request.stiffness(side), request.reduction(side)
+        )
+        candidate = replace(candidate, cost=candidate.cost * min(1.0, predicted / costs.QUICK))
     if not forecast.can_sample(side):
         return iterations.adjusted(request, candidate)
     share = request.share if candidate.mixes_alphas else 1.0

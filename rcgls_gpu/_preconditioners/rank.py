@@ -96,7 +96,7 @@ def _rank(triangle: Host, cutoff: float) -> int:
     pivots = np.abs(triangle.diagonal())
     rank = 1 + int(np.flatnonzero(pivots > cutoff).max(initial=-1))
     # A column that is the sum of many others gathers the errors of them all.
-    while rank > 1 and 0 < pivots[:rank].min() and pivots[rank - 1] < cutoff * rank:
+    while rank > 1 and pivots[:rank].min() > 0 and pivots[rank - 1] < cutoff * rank:
         mix = solve_triangular(triangle[: rank - 1, : rank - 1], triangle[: rank - 1, rank - 1])
         if pivots[rank - 1] > cutoff * np.linalg.norm(mix):
             break
@@ -149,15 +149,31 @@ def _with_exact_null_vectors(side: Side, found: Pivoted, cutoff: float) -> Pivot
     if view.column_scale is not None:
         weights = side.space.to_host(view.column_scale)
     units = (weights / found.norms)[order, None]
-    vectors = _shortened(np.vstack([-mix, np.eye(side.size - rank)]) * units)
+    vectors = np.vstack([-mix, np.eye(side.size - rank)]) * units
+    if centring and side.name == "dual":
+        nullity = _nullity_of_rows(side, vectors[np.argsort(order)], weights**2)
+        return found._replace(rank_is_exact=rank + nullity + centring >= side.size)
+    vectors = _shortened(vectors)
     is_exact = _annuls(side, vectors[np.argsort(order)])
 
     scaled = np.where(units > 0, vectors / units, 0.0)
     own = scaled[rank:].diagonal()
     mix = np.where(is_exact & (own != 0), -scaled[:rank] / own, found.mix)
-    # On the dual side, centring annuls further vectors, which are exact but not short.
-    nullity = int(is_exact.sum()) + (centring if side.name == "dual" else 0)
-    return found._replace(mix=mix, is_exact=is_exact, rank_is_exact=rank + nullity >= side.size)
+    return found._replace(mix=mix, is_exact=is_exact, rank_is_exact=bool(is_exact.all()))
+
+
+def _nullity_of_rows(side: Side, vectors: Host, weights: Host) -> int:
+    """Count the exact dependences among A's rows, besides the one that centring makes.
+
+    That one is the vector of weights, of which each of these vectors may hold a multiple.
+    """
+    live = weights > 0
+    multiples = np.median(vectors[live] / weights[live, None], axis=0)
+    rest = vectors - weights[:, None] * multiples
+    rest[np.abs(rest) < _GAP * np.abs(vectors).max(axis=0)] = 0.0
+    rest = _shortened(rest[:, rest.any(axis=0)])
+    exact = rest[:, (rest.sum(axis=0) == 0) & _annuls(side, rest)] if rest.size else rest
+    return int(np.count_nonzero(~live)) + (int(np.linalg.matrix_rank(exact)) if exact.size else 0)
 
 
 def _rows_with_weight(side: Side) -> int:
@@ -169,16 +185,13 @@ def _shortened(vectors: Host) -> Host:
     """Scale each column so that its least nonzero entry is ±1, and round it to `_BITS`."""
     least = np.where(vectors != 0, np.abs(vectors), np.inf).min(axis=0)
     mantissas, exponents = np.frexp(vectors / least)
-    return np.ldexp(np.round(np.ldexp(mantissas, _BITS)), exponents - _BITS)
+    return np.asarray(np.ldexp(np.round(np.ldexp(mantissas, _BITS)), exponents - _BITS))
 
 
 def _annuls(side: Side, vectors: Host) -> Host:
-    """Tell which of these short vectors the stored matrix, once centred, maps to exactly zero."""
+    """Tell which of these short vectors the stored matrix maps exactly to zero, or a constant."""
     space, xp, view = side.space, side.space.xp, side.B.view
-    is_centred = view.left is not None
     annulled = np.ones(vectors.shape[1], bool)
-    if is_centred and side.name == "dual":
-        annulled = vectors.sum(axis=0) == 0
     on_device, constant = space.asarray(vectors), None
     for span in view.row_spans():
         block = side.B.stored.dense_rows(span, space.dtype)

@@ -29,6 +29,14 @@ from .side import Block, Side
 
 #: Roundoffs in a product besides those of its sum: weights, centring and a subtraction.
 _FURTHER_ROUNDOFFS = 2
+#: Centring is mild if it divides no column's magnitude by more than this.
+_MILD_CENTRING = 100.0
+#: A centred sum of squares is kept above this share of the magnitude, where it would cancel.
+_CANCELLED = 2e3 * ROUNDOFF
+#: An operator's column is of the usual size if it is within these multiples of the median.
+_LEAST_USUAL, _MOST_USUAL = 1e-6, 1e3
+#: A sum of squares below this may have lost terms to underflow.
+_UNDERFLOW = 1e-290
 
 
 class GramSide(Side):
@@ -48,7 +56,25 @@ class GramSide(Side):
         return image
 
     def product(self, p: Array) -> Array:
-        return self.B.gram_product(p)
+        if not self._centres_afterwards:
+            return self.B.gram_product(p)
+        space, low_rank = self.space, self.centring[0]
+        product = self._uncentred.gram_product(p)
+        return space.subtract_product(product, low_rank, space.transposed_product(low_rank, p))
+
+    @cached_property
+    def _uncentred(self) -> Counted:
+        return self.B.uncentred
+
+    @cached_property
+    def _centres_afterwards(self) -> bool:
+        """Whether to take the centring from ``NᵀNp``, which spares vectors as long as the rows.
+
+        That cancels unless every column's mean is small beside its spread.
+        """
+        if not (self.is_sparse and self.name == "primal") or self.B.view.shift is None:
+            return False
+        return bool(self.space.xp.all(self.magnitudes <= _MILD_CENTRING * self.diagonal))
 
     def block(self, indices: Host) -> Block:
         columns = self.B.columns(indices)
@@ -69,7 +95,7 @@ class GramSide(Side):
         rough = 2.0 * self.space.to_host(self.B.uncentred.T.matmul(noise) ** 2).mean(axis=1)
         # Two samples say little of one column, so all share a level but those far from it.
         ratios = rough / np.median(rough)
-        usual = (ratios > 1e-6) & (ratios < 1e3) | (rough == 0)
+        usual = (ratios > _LEAST_USUAL) & (ratios < _MOST_USUAL) | (rough == 0)
         level = (1 + 5 / self.size) * rough[usual].sum() / max(usual.sum(), 1)
         return self.space.asarray(np.where(usual, level, rough))
 
@@ -102,7 +128,7 @@ class GramSide(Side):
             return self.raw_squares
         xp, (low_rank, signs) = self.space.xp, self.centring
         removed = xp.sum(low_rank**2 * self.space.asarray(signs), axis=1)
-        diagonal: Array = xp.maximum(self.raw_squares - removed, 2e3 * ROUNDOFF * self.magnitudes)
+        diagonal: Array = xp.maximum(self.raw_squares - removed, _CANCELLED * self.magnitudes)
         return diagonal
 
     def quadratic(self) -> Quadratic:
@@ -111,7 +137,7 @@ class GramSide(Side):
         return Quadratic(view.row_scale, view.column_scale, *self.centring, self.diagonal)
 
     def terms(self, accurate: bool) -> tuple[float, float]:
-        """Return the most roundoffs that pile up in an image, and in a pull."""
+        """Return the most roundoffs that pile up in a product with B, and in one with Bᵀ."""
         matrices = self.matrix, self.matrix.T
         if accurate:
             counts = [accurate_terms(matrix) for matrix in matrices]
@@ -133,7 +159,7 @@ class GramSide(Side):
 
     def check_range(self) -> None:
         space, xp = self.space, self.space.xp
-        vanished = self.raw_squares < 1e-290
+        vanished = self.raw_squares < _UNDERFLOW
         if not bool(xp.any(vanished)):
             return
         noise = space.asarray(np.random.default_rng(0).standard_normal((self.rows, 1)))
@@ -164,10 +190,10 @@ class _LeastSquares(Problem):
 
     def _rounding(self, point: Point) -> Rounding:
         side, space, xp = self.side, self.space, self.space.xp
-        in_image, in_pull = side.terms(point.accurate)
+        in_matvec, in_rmatvec = side.terms(point.accurate)
         norms = xp.sqrt(side.magnitudes[:, None] + self.alpha) * side.live
-        direct = in_image * side.matrix.roundoff * space.dot(norms, xp.abs(point.z))
-        return Rounding(direct, in_pull * side.matrix.roundoff * point.residual_squares**0.5)
+        direct = in_matvec * side.matrix.roundoff * space.dot(norms, xp.abs(point.z))
+        return Rounding(direct, in_rmatvec * side.matrix.roundoff * point.residual_squares**0.5)
 
 
 @dataclass(frozen=True)
@@ -180,7 +206,10 @@ class Primal(_LeastSquares):
         return take(self.side.rmatvec(take(self.b, distinct, axis=1)), copies, axis=1)
 
     def residual(self, z: Array | None) -> Array:
-        return 1.0 * self.b if z is None else self.b - self.side.matvec(z)
+        if z is None:
+            copy: Array = self.space.xp.asarray(self.b, copy=True)
+            return copy
+        return self.b - self.side.matvec(z)
 
     def linear_term(self, z: Array) -> Array:
         return self.minus_alpha * z
@@ -195,7 +224,8 @@ class Primal(_LeastSquares):
             product, squares = B.normal(z, self.b)
             return Point(z, z, product + self.linear_term(z), None, squares, False)
         r = self.b - B.matmul(z, accurate)
-        r = self.side.balanced(r) if accurate else r
+        if accurate:
+            r = self.side.balanced(r)
         descent = B.T.matmul(r, accurate) + self.linear_term(z)
         return Point(z, z, descent, r, self.space.dot(r, r), accurate)
 
@@ -231,8 +261,8 @@ class Dual(_LeastSquares):
         side, B = self.side, self.side.B
         x = B.matmul(side.balanced(z) if accurate else z, accurate)
         fitted = B.T.matmul(x, accurate)
-        residual_norm = side.balanced(self.b - fitted) if accurate else self.b - fitted
-        return Point(z, x, residual_norm - self.alpha * z, -x, self.space.dot(x, x), accurate)
+        residual = side.balanced(self.b - fitted) if accurate else self.b - fitted
+        return Point(z, x, residual - self.alpha * z, -x, self.space.dot(x, x), accurate)
 
     def rounding(self, point: Point) -> Rounding:
         direct, relative = self._rounding(point)

@@ -89,8 +89,8 @@ def wrap(A: Any, space: Space, name: str, symmetric: bool) -> MatrixFree:
     rows, size = map(int, A.shape)
     dtype = np.dtype(getattr(A, "dtype", None) or float)
     is_complex = dtype.kind == "c"
-    forward = _product(A, space, name, "mat", rows, is_complex)
-    adjoint = forward if symmetric else _product(A, space, name, "rmat", size, is_complex)
+    forward: Product = _CallersProduct(A, space, name, "mat", rows, is_complex)
+    adjoint = forward if symmetric else _CallersProduct(A, space, name, "rmat", size, is_complex)
     if is_complex:
         forward, adjoint = _on_parts(space, forward, adjoint, rows)
         rows, size, dtype = 2 * rows, 2 * size, np.finfo(dtype).dtype
@@ -117,54 +117,64 @@ def _has_block_product(A: Any, method: str) -> bool:
     return all(_has_block_product(part, name) for part in parts for name in ("matmat", "rmatmat"))
 
 
-def _product(A: Any, space: Space, name: str, prefix: str, rows: int, is_complex: bool) -> Product:
-    xp, on_vector, on_block = space.xp, f"{prefix}vec", f"{prefix}mat"
-    #: Whether `on_block` may be used, or None until it has been compared with `on_vector`.
-    uses_blocks: bool | None = None if _has_block_product(A, on_block) else False
+class _CallersProduct:
+    """A caller's `matvec` or `rmatvec`, for the `prefix` "mat" or "rmat", on blocks of columns."""
 
-    def by_vectors(v: Array) -> Array:
-        parts = []
-        for j in range(v.shape[1]):
-            # The operator may write to its argument, and return the same buffer every time.
-            try:
-                part = xp.array(getattr(A, on_vector)(xp.array(v[:, j])))
-            except (NotImplementedError, AttributeError) as error:
-                if isinstance(error, AttributeError) and hasattr(A, on_vector):
-                    raise
-                raise ValueError(f"{name} has no {on_vector}; give the operator one.") from error
-            if part.size != rows:
-                raise ValueError(
-                    f"{name}.{on_vector} must return {rows} numbers, as its shape says."
-                )
-            parts.append(xp.reshape(part, (rows, 1)))
-        whole: Array = xp.concat(parts, axis=1)
-        return whole
+    def __init__(
+        self, A: Any, space: Space, name: str, prefix: str, rows: int, is_complex: bool
+    ) -> None:
+        self.A, self.space, self.name, self.rows, self.is_complex = A, space, name, rows, is_complex
+        self.on_vector, self.on_block = f"{prefix}vec", f"{prefix}mat"
 
-    def by_block(v: Array) -> Array:
-        whole: Array = xp.array(getattr(A, on_block)(xp.array(v)), order="C")
-        return whole
+    def __call__(self, v: Array) -> Array:
+        space = self.space
+        if v.shape[1] > 1 and self._takes_blocks:
+            product = self._by_block(v)
+        else:
+            product = self._by_vectors(v)
+        if product.dtype.kind == "c" and not self.is_complex:
+            raise ValueError(f"{self.name} returns complex numbers; give it a complex dtype.")
+        return space.cast(product, space.xp.complex128 if self.is_complex else space.dtype)
 
-    def block_agrees(length: int) -> bool:
-        v = space.asarray(np.random.default_rng(0).standard_normal((length, 2)))
-        right = by_vectors(v)
+    @cached_property
+    def _takes_blocks(self) -> bool:
+        """Whether the block product is its author's, and agrees with that of vectors."""
+        if not _has_block_product(self.A, self.on_block):
+            return False
+        length, xp = int(self.A.shape[1 if self.on_block == "matmat" else 0]), self.space.xp
+        v = self.space.asarray(np.random.default_rng(0).standard_normal((length, 2)))
+        if self.is_complex:
+            v = v + 0j
+        right = self._by_vectors(v)
         try:
-            found = by_block(v)
+            found = self._by_block(v)
         except (ValueError, IndexError, TypeError, NotImplementedError):
             return False
         if found.shape != right.shape:
             return False
         return bool(xp.max(xp.abs(found - right)) <= _MISMATCH * xp.max(xp.abs(right)))
 
-    def product(v: Array) -> Array:
-        nonlocal uses_blocks
-        if v.shape[1] > 1 and uses_blocks is None:
-            uses_blocks = block_agrees(v.shape[0])
-        out = by_block(v) if v.shape[1] > 1 and uses_blocks else by_vectors(v)
-        if out.dtype.kind == "c" and not is_complex:
-            raise ValueError(f"{name} returns complex numbers; give it a complex dtype.")
-        return space.cast(out, xp.complex128 if is_complex else space.dtype)
+    def _call(self, method: str, v: Array) -> Array:
+        # The operator may write to its argument, and return the same buffer every time.
+        xp = self.space.xp
+        product: Array = xp.array(getattr(self.A, method)(xp.array(v, order="C")), order="C")
+        return product
 
-    return product
+    def _by_block(self, v: Array) -> Array:
+        return self._call(self.on_block, v)
+
+    def _by_vectors(self, v: Array) -> Array:
+        xp, name, method = self.space.xp, self.name, self.on_vector
+        try:
+            parts = [xp.ravel(self._call(method, v[:, j])) for j in range(v.shape[1])]
+        except (NotImplementedError, AttributeError) as error:
+            if isinstance(error, AttributeError) and hasattr(self.A, method):
+                raise
+            raise ValueError(f"{name} has no {method}; give the operator one.") from error
+        if any(part.size != self.rows for part in parts):
+            raise ValueError(f"{name}.{method} must return {self.rows} numbers, as its shape says.")
+        whole: Array = xp.stack(parts, axis=1)
+        return whole
 
 
 def _on_parts(

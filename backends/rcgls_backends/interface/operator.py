@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import ABC, ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 from .arrays import ROUNDOFF, Array, Host
 from .space import Pair, Space
 from .steps import Quadratic, Stepper, Sweeper
+
+if TYPE_CHECKING:
+    _ProtocolMeta = ABCMeta
+else:
+    _ProtocolMeta = type(Protocol)
+
+
+class _Capability(_ProtocolMeta):
+    """Judges an object by its class, which Python caches. Its own check is 50 times slower."""
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return issubclass(type(instance), cls)
 
 
 class Rates(NamedTuple):
@@ -69,7 +81,7 @@ class Operator(ABC):
 
 
 @runtime_checkable
-class Columns(Protocol):
+class Columns(Protocol, metaclass=_Capability):
     def columns(self, indices: Host) -> Operator:
         """Return the matrix of those columns."""
 
@@ -78,13 +90,13 @@ class Columns(Protocol):
 
 
 @runtime_checkable
-class Rows(Protocol):
+class Rows(Protocol, metaclass=_Capability):
     def dense_rows(self, span: slice) -> Array:
         """Return those rows as a dense array of any real type, which may be a view."""
 
 
 @runtime_checkable
-class Sparse(Protocol):
+class Sparse(Protocol, metaclass=_Capability):
     def row_lengths(self) -> Host:
         """Return the number of entries in each row."""
 
@@ -99,7 +111,7 @@ class Sparse(Protocol):
 
 
 @runtime_checkable
-class SparseGram(Protocol):
+class SparseGram(Protocol, metaclass=_Capability):
     def gram_flops(self) -> float:
         """Return the cost of `sparse_gram`, in dense float64 flops."""
 
@@ -108,7 +120,7 @@ class SparseGram(Protocol):
 
 
 @runtime_checkable
-class Partitioned(Protocol):
+class Partitioned(Protocol, metaclass=_Capability):
     def reduce_rows(
         self, task: Callable[..., Any], merge: Callable[[Sequence[Any]], Any], *vectors: Any
     ) -> Any:
@@ -119,13 +131,13 @@ class Partitioned(Protocol):
 
 
 @runtime_checkable
-class Submatrices(Protocol):
+class Submatrices(Protocol, metaclass=_Capability):
     def submatrix(self, indices: Host) -> Array:
         """Return the dense block of those rows and the same columns."""
 
 
 @runtime_checkable
-class Substitution(Protocol):
+class Substitution(Protocol, metaclass=_Capability):
     def substitute(
         self, blocks: Sequence[Host], solve: Callable[[int, Array], Array], targets: int
     ) -> tuple[Array, Array]:
@@ -137,19 +149,19 @@ class Substitution(Protocol):
 
 
 @runtime_checkable
-class AccurateProduct(Protocol):
+class AccurateProduct(Protocol, metaclass=_Capability):
     def accurate_matmul(self, v: Array) -> Array:
         """Return ``M @ v`` to the standard of `summation.accurate_matmul`."""
 
 
 @runtime_checkable
-class CountSketch(Protocol):
+class CountSketch(Protocol, metaclass=_Capability):
     def count_sketch(self, buckets: Host, weights: Host, size: int) -> Operator:
         """Add each weighted row to its bucket, in float32."""
 
 
 @runtime_checkable
-class Float32Copy(Protocol):
+class Float32Copy(Protocol, metaclass=_Capability):
     def in_float32(self, keep_rows: bool) -> Operator:
         """Return a matrix that is quicker to sweep, or else this one.
 
@@ -158,13 +170,13 @@ class Float32Copy(Protocol):
 
 
 @runtime_checkable
-class FusedRows(Protocol):
+class FusedRows(Protocol, metaclass=_Capability):
     def adjusted_rows(self, span: slice, down: Pair, across: Pair, dtype: Any) -> Array:
         """Return rows less an outer product, then scaled; each pair is a shift and a scale."""
 
 
 @runtime_checkable
-class FusedNormal(Protocol):
+class FusedNormal(Protocol, metaclass=_Capability):
     def normal(
         self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
@@ -175,25 +187,25 @@ class FusedNormal(Protocol):
 
 
 @runtime_checkable
-class FusedSteps(Protocol):
+class FusedSteps(Protocol, metaclass=_Capability):
     def stepper(self, quadratic: Quadratic, alpha: float, momentum: bool) -> Stepper:
         """Return the paper's steps on blocks of this matrix's columns."""
 
 
 @runtime_checkable
-class LazySteps(Protocol):
+class LazySteps(Protocol, metaclass=_Capability):
     def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:
         """Return the paper's Algorithm 2, whose cost follows each block's nonzeros."""
 
 
 @runtime_checkable
-class SharedSweeps(Protocol):
+class SharedSweeps(Protocol, metaclass=_Capability):
     def sharers(self) -> int:
         """Return how many threads would step at once in a sweep of single coordinates."""
 
 
 @runtime_checkable
-class FusedSweeps(Protocol):
+class FusedSweeps(Protocol, metaclass=_Capability):
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         """Return a sweep: one step on each block of a fixed partition, in shuffled order."""
 
