@@ -150,7 +150,7 @@ class CudaDense(Operator):
 
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         if self._uses_blas:
-            return DenseSweeper(self.space, self.array, quadratic, block_size, seed)
+            return DenseSweeper(self.space, self.array, quadratic, block_size)
         diagonal = self.space.to_host(quadratic.diagonal)
         return sweep_of_steps(
             lambda alpha: self.stepper(quadratic, alpha, False), diagonal, block_size, True, seed

@@ -134,6 +134,11 @@ class DeviceLines:
         indptr = pointers(self.space, self.indices, self.length)
         return indptr, indptr.get()
 
+    @cached_property
+    def transposed_lengths(self) -> Host:
+        """The number of entries at each place."""
+        return np.diff(self.transposed_indptr[1])
+
     def transposed(self) -> DeviceLines:
         """Return the other layout, whose indices are in no order within a line."""
         space, (indptr, host_indptr) = self.space, self.transposed_indptr

@@ -84,7 +84,7 @@ class CudaSparse(Operator):
     def row_lengths(self) -> Host:
         if self.axis in self.stores:
             return self._rows().lengths
-        return np.diff(self._columns().transposed_indptr[1])
+        return self._columns().transposed_lengths
 
     @cached_property
     def terms(self) -> int:
@@ -126,7 +126,7 @@ class CudaSparse(Operator):
 
     def stepper(self, quadratic: Quadratic, alpha: float, momentum: bool) -> Stepper:
         # Algorithm 2 is the cheaper at every block size here: a step visits the fewer of its
-        # block's entries and the rows, once, where Algorithm 1 passes over whole vectors thrice.
+        # block's entries and the rows, once, where Algorithm 1 passes over whole vectors 3 times.
         return SparseStepper(self._columns(), quadratic, alpha, momentum)
 
     def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:

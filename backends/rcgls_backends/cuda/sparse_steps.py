@@ -15,11 +15,13 @@ from .lines import DeviceLines, count_pieces
 from .runtime import VECTOR_BLOCKS, WARP, Kernel
 from .structs import Struct
 
-#: In `sparse_steps.cu`: LIFTED, and the doubles in a Memory and in a Since.
-_LIFTED, _MEMORY_FIELDS, _SINCE_FIELDS = 3, 3, 2
+#: In `sparse_steps.cu`: LIFTED, BLOCKS, and the doubles in a Memory and in a Since.
+_LIFTED, _SCHEDULE_HEAD, _MEMORY_FIELDS, _SINCE_FIELDS = 3, 3, 3, 2
 #: Capturing a step costs Python as much as launching it, so a graph holds a few steps and is
 #: replayed several times an epoch. Shorter runs than the least are not worth a graph.
 _LEAST_GRAPH_STEPS, _MOST_GRAPH_STEPS = 4, 16
+#: A run may always hold this many pairs of steps, whose history costs less than their launches.
+_LEAST_PAIRS = 128
 #: Reading this many rows in order costs what reaching one of a block's entries does.
 _ROWS_PER_ENTRY = 2
 #: More blocks of threads than this do not fit on a multiprocessor at once.
@@ -95,8 +97,8 @@ class _Workspace:
         self.k, self.momentum, self.length = k, momentum, rows + size + rank
         # With momentum, each step rewrites the history of its run, and each run ends with a pass
         # over the entries. This length balances the two. It must be even.
-        self.longest_run = 2 * math.ceil(min(blocks.count / 2, max(128, self.length**0.5)))
-        self.schedule = space.cupy.empty(3 + self.longest_run, np.int64)
+        self.longest_run = 2 * math.ceil(min(blocks.count / 2, max(_LEAST_PAIRS, self.length**0.5)))
+        self.schedule = space.cupy.empty(_SCHEDULE_HEAD + self.longest_run, np.int64)
 
         entry_fields = 4 if momentum else 2
         sizes = {
@@ -163,7 +165,8 @@ class _Workspace:
             if taken and self.momentum:
                 Kernel("steps_restamp")(self.length, self.steps.argument, taken, targets=self.k)
             taken = run.stop - run.start
-            self.schedule[: 3 + taken].set(np.concatenate([(0, 0, taken), order[run]], dtype="i8"))
+            schedule = np.concatenate([(0, 0, taken), order[run]], dtype=np.int64)
+            self.schedule[: len(schedule)].set(schedule)
             if taken < _LEAST_GRAPH_STEPS:
                 self.kernels.launch(taken)
             else:

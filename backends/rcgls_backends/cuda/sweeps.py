@@ -20,10 +20,8 @@ _LIFTED = 3
 class DenseSweeper:
     """A `Sweeper` that neither waits nor uploads. It multiplies in the array's own float type."""
 
-    def __init__(
-        self, space: CudaSpace, array: Any, quadratic: Quadratic, q: int, seed: int
-    ) -> None:
-        """The blocks are runs of q neighbouring columns, so `seed` has no effect."""
+    def __init__(self, space: CudaSpace, array: Any, quadratic: Quadratic, q: int) -> None:
+        """Cut the array into blocks of q neighbouring columns."""
         self.space = space
         self.array, self.quadratic, self.blocks = array, quadratic, spans(array.shape[1], q)
         self.hessian = {
