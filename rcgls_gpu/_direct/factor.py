@@ -24,8 +24,6 @@ _LEAST_MAGNITUDE = 1e-280
 _FLOAT32_ROUNDOFFS = 8
 #: In a QR factor, this share of its magnitude keeps a column that has no penalty independent.
 _LEAST_SHIFT = 1e-20
-#: The calls that treat one alpha by itself take as long as this many flops.
-_CALL_FLOPS = 1e7
 
 
 @dataclass(frozen=True)
@@ -230,7 +228,7 @@ def factors(
     if not np.isfinite(gram.largest_magnitude):
         return
     count, cube = int(unsettled.sum()), float(gram.size) ** 3
-    one_by_one = count * costs.CHOLESKY * cube + (count - 1) * (extra_flops + _CALL_FLOPS)
+    one_by_one = count * costs.CHOLESKY * cube + (count - 1) * (extra_flops + gram.space.call_flops)
     together = 0.0 if "eigendecomposition" in vars(gram) else costs.EIGENDECOMPOSITION * cube
     if count and gram.least_penalty > 0 and together < one_by_one:
         yield gram.eigendecomposition, np.flatnonzero(unsettled)

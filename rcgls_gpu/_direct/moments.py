@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcgls_backends.dispatch import space_of
-from rcgls_backends.interface.arrays import Array, scaled, to_host
+from rcgls_backends.interface.arrays import Array, scaled, spans, to_host
 from rcgls_backends.interface.operator import Operator, Partitioned
 from rcgls_backends.interface.space import Space
 from rcgls_backends.interface.view import View
@@ -29,6 +29,8 @@ _FURTHER_ROUNDOFFS = 8
 _ASPECT, _TALL = 8, 4096
 #: Many targets make a block shorter, to spare memory, but not below this.
 _SHORT = 512
+#: The most arrays in one fused sum, since a device limits the arguments of a kernel.
+_TERMS_AT_ONCE = 8
 
 
 class Mean(NamedTuple):
@@ -42,12 +44,34 @@ class Mean(NamedTuple):
         return self.origin + self.offset
 
     def minus(self, other: Mean) -> Array:
-        return (self.origin - other.origin) + (self.offset - other.offset)
+        space = space_of(self.origin)
+        return space.fuse(_difference)(space.xp, *self, *other)
 
     def moved(self, step: Array) -> Mean:
-        offset = self.offset + step
-        origin = self.origin + offset
-        return Mean(origin, (self.origin - origin) + offset)
+        space = space_of(self.origin)
+        return Mean(*space.fuse(_moved)(space.xp, *self, step))
+
+
+def _difference(
+    xp: Any, origin: Array, offset: Array, other_origin: Array, other_offset: Array
+) -> Array:
+    return (origin - other_origin) + (offset - other_offset)
+
+
+def _moved(xp: Any, origin: Array, offset: Array, step: Array) -> tuple[Array, Array]:
+    offset = offset + step
+    moved = origin + offset
+    return moved, (origin - moved) + offset
+
+
+def _plus_square(xp: Any, total: Array, weight: float, x: Array) -> Array:
+    return total + weight * x * x
+
+
+def _add_into(xp: Any, total: Array, *terms: Array) -> Array:
+    for term in terms:
+        total += term
+    return total
 
 
 @dataclass(frozen=True)
@@ -109,19 +133,20 @@ class Moments:
         A negative weight takes the row away, which cancels: the magnitudes then stay as they are.
         """
         space, added = space_of(self.cross), max(weight, 0.0)
+        plus_square = partial(space.fuse(_plus_square), space.xp)
         gram, magnitudes = self.gram, self.magnitudes
         if gram is not None:
             gram = space.add_outer(gram, weight * x, x)
-            magnitudes = magnitudes + added * x * x
+            magnitudes = plus_square(magnitudes, added, x)
         return Moments(
             self.weight,
             self.mean,
             self.target_mean,
             gram,
             space.add_outer(self.cross, weight * x, y),
-            self.squares + weight * y * y,
+            plus_square(self.squares, weight, y),
             magnitudes,
-            self.target_magnitudes + added * y * y,
+            plus_square(self.target_magnitudes, added, y),
             self.roundoffs,
         )
 
@@ -161,8 +186,9 @@ def merged(parts: Sequence[Moments]) -> Moments:
         return anchor.moved(step), xp.sqrt(weights) * (steps - step)
 
     def total(name: str, between: Array) -> Array:
-        for part in parts:
-            between += getattr(part, name)
+        for span in spans(len(parts), _TERMS_AT_ONCE):
+            terms = (getattr(part, name) for part in parts[span])
+            between = space.fuse(_add_into)(xp, between, *terms)
         return between
 
     mean, X = about_their_mean([part.mean for part in parts], heaviest.mean)

@@ -6,7 +6,7 @@ most scores need no second look at the rows.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -168,21 +168,18 @@ class TallFold:
         """
         space, xp, test, values = self.space, self.space.xp, self.test, factor.values
         M = factor.forward(space.matmul(test.gram, factor.matrix))
-        gaps, floor = values[None, :] - values[:, None], values + float(alphas.min())
-        is_close = xp.abs(gaps) <= _EQUAL_EIGENVALUES * xp.minimum(floor[:, None], floor[None, :])
-        apart = xp.where(is_close, 0.0, M / xp.where(is_close, 1.0, gaps))
-        diagonal = space.diagonal(M)[:, None]
-        has_close_pairs = int(xp.count_nonzero(is_close)) > gaps.shape[0]
+        floor, diagonal = values + float(alphas.min()), space.diagonal(M)[:, None]
+        pairs = values[:, None], values[None, :], floor[:, None], floor[None, :]
+        is_close, apart = space.fuse(_over_gaps)(xp, M, *pairs)
+        has_close_pairs = int(xp.count_nonzero(is_close)) > M.shape[0]
         close = xp.where(is_close, M, 0.0) if has_close_pairs else None
 
         f = factor.filters(alphas).T
         magnitudes = xp.stack([factor.magnitudes, test.magnitudes], axis=1)
         sizes, test_sizes = xp.unstack(space.matmul(magnitudes.T, factor.matrix**2))
         step = factor.forward(self.step[:, None])[:, 0]
-        rounding = (
-            factor.gram.typical_roundoff * test_sizes * f * f
-            + _PARTIAL_FRACTION_ERROR * xp.abs(diagonal[:, 0]) * f / floor
-        )
+        roundoff = factor.gram.typical_roundoff
+        rounding = space.fuse(_rounding)(xp, f, roundoff, test_sizes, diagonal[:, 0], floor)
         of_squares, tables = xp.concat([sizes * f * f, rounding]), []
         for span in spans(self.count, max(512, TILE_BLOCKS * space.block_entries // M.shape[0])):
             c = factor.forward(self.train.cross[:, span])
@@ -196,3 +193,20 @@ class TallFold:
             tables.append(space.to_host(xp.concat(rows)).reshape(5, len(alphas), -1))
         quadratic, linear, level, scaled_squares, errors = np.concatenate(tables, axis=2)
         return _Products(quadratic, linear, level, np.sqrt(scaled_squares), errors)
+
+
+def _over_gaps(
+    xp: Any, M: Array, value_i: Array, value_j: Array, floor_i: Array, floor_j: Array
+) -> tuple[Array, Array]:
+    """Return which eigenvalues are all but equal, and ``Mᵢⱼ / (λⱼ - λᵢ)`` for the rest."""
+    gaps = value_j - value_i
+    is_close = xp.abs(gaps) <= _EQUAL_EIGENVALUES * xp.minimum(floor_i, floor_j)
+    return is_close, xp.where(is_close, 0.0, M / xp.where(is_close, 1.0, gaps))
+
+
+def _rounding(
+    xp: Any, f: Array, roundoff: float, test_sizes: Array, diagonal: Array, floor: Array
+) -> Array:
+    """Return the error of the quadratic form for each unit of a squared coefficient."""
+    of_fractions: Array = _PARTIAL_FRACTION_ERROR * xp.abs(diagonal) * f / floor
+    return roundoff * test_sizes * f * f + of_fractions

@@ -78,8 +78,7 @@ def columns_in_order(parts: list[Any], groups: list[Host]) -> Any:
     """Join arrays along their last axis, which holds these groups of targets."""
     if len(parts) == 1:
         return parts[0]
-    space, joined, count = space_of(parts[0]), None, sum(map(len, groups))
+    space, axis = space_of(parts[0]), parts[0].ndim - 1
     with space.active():
-        for part, group in zip(parts, groups, strict=True):
-            joined = space.put(joined, group, part, count)
-    return joined
+        joined = space.xp.concat(parts, axis=axis)
+        return space.take(joined, np.argsort(np.concatenate(groups)), axis)

@@ -88,11 +88,13 @@ def test_factors_read_only_the_upper_triangle(cupy, space, limit, layout):
     np.testing.assert_allclose(space.eigh(stored)[0].get(), np.linalg.eigvalsh(X.T @ X))
     R = np.linalg.cholesky(X.T @ X + np.diag(shift), upper=True)
     assert space.cholesky(stored, -cupy.linspace(0, 99, 11)) is None
+    assert space.cholesky(stored, there + np.inf) is None
     for overwrite in (False, True):
         np.testing.assert_array_equal(stored.get(), upper_only)
         factor = space.cholesky(stored, there, overwrite=overwrite)
         np.testing.assert_allclose(np.triu(factor.get()), R)
         assert (factor.data.ptr == stored.data.ptr) == (overwrite and layout != "reversed")
+    np.testing.assert_allclose(space.triangular_inverse(factor).get(), np.linalg.inv(R), atol=1e-14)
     times, transposed_times, _ = space.invert(factor)
     for x in (v, v[:, :1]):
         np.testing.assert_allclose(R @ times(store(cupy, x)).get(), x)
@@ -253,3 +255,17 @@ def test_centred_rows_of_a_view(cupy, layout):
     for own, whole, dtype in [(view, B, "f4"), (view.T, B.T, "f8")]:
         block, rtol = own.dense_rows(slice(1, 5), dtype).get(), 4 * np.finfo(dtype).eps
         np.testing.assert_allclose(block, whole[1:5].astype(dtype), rtol=rtol, strict=True)
+
+
+@pytest.mark.parametrize("count", [1, 2, 8, 9])
+@pytest.mark.parametrize(("shape", "axis"), [((5,), 0), ((3, 4), 0), ((3, 4), 1), ((2, 3, 4), 1)])
+def test_arrays_are_joined_as_numpy_joins_them(cupy, space, count, shape, axis):
+    rng = np.random.default_rng(0)
+    alike = [rng.random(shape) for _ in range(count)]
+    unlike = [x.take(range(i % 3), axis) for i, x in enumerate(alike, 1)]
+    for name, parts in (("stack", alike), ("concat", unlike)):
+        for store in (cupy.asarray, lambda x: cupy.asarray(x, order="F")):
+            found = getattr(space.xp, name)(list(map(store, parts)), axis=axis)
+            np.testing.assert_array_equal(found.get(), getattr(np, name)(parts, axis), strict=True)
+    with pytest.raises(ValueError, match="shapes"):
+        space.xp.stack([cupy.ones(shape), cupy.ones((7, *shape[1:]))], axis=axis)

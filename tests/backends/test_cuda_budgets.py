@@ -118,6 +118,17 @@ def test_many_targets(stats, cupy, small_blocks, dtype):
     assert dtype == "f8" or cublas_share(stats) >= 0.9
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_calls_in_five_folds_of_600_targets_at_10_alphas(stats, cupy, dtype):
+    X, y = (x.astype(dtype) for x in many_targets(1000, 100, 600))
+    model = RidgeCV(np.logspace(0, 4.5, 10), cv=5, alpha_per_target=True)
+    expected, there = model.fit(X, y).alpha_, (cupy.asarray(X), cupy.asarray(y))
+    stats.reset()
+    model.fit(*there)
+    assert stats.calls <= 900 and len(set(expected)) > 5
+    np.testing.assert_array_equal(cupy.asnumpy(model.alpha_), expected)
+
+
 @pytest.mark.parametrize("cv", [None, 3])
 def test_targets_stream_from_the_host(stats, small_blocks, cv):
     X, y = many_targets(300, 20, 20_000)

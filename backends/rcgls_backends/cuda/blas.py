@@ -150,7 +150,16 @@ def potrf(gram: Any) -> bool:
     length = getattr(cusolver, f"{name}_bufferSize")(*matrix)
     workspace, status = cupy.empty(length, gram.dtype), cupy.empty((), np.int32)
     getattr(cusolver, name)(*matrix, workspace.data.ptr, length, status.data.ptr)
-    return bool((status == 0) & cupy.isfinite(gram.diagonal()).all())
+    return bool(_is_factor()(gram.diagonal(), status))
+
+
+@cache
+def _is_factor() -> Any:
+    """Return a kernel that tells whether cuSOLVER succeeded and every pivot is finite."""
+    test = "status == 0 && isfinite(pivot)"
+    return _module("cupy").ReductionKernel(
+        "T pivot, int32 status", "bool every", test, "a && b", "every = a", "true", "is_factor"
+    )
 
 
 def _axis_to_halve(a: Any) -> int | None:

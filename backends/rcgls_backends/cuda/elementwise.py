@@ -32,7 +32,7 @@ _KERNELS = {
         "U y",
         "store(y, (widen(x) - left * right) * row_scale * column_scale)",
     ),
-    "add_product": ("X x, Y y", "T total", "store(total, widen(total) + widen(x) * widen(y))"),
+    "add_product": ("float64 x, float64 y", "T total", "store(total, widen(total) + x * y)"),
     "symmetric": (
         "T upper, T lower, float64 shift, int64 order",
         "U whole",

@@ -53,6 +53,7 @@ KERNELS = {
         *_instances("vector_dots", _VALUES),
         *_instances("vector_wide_dots", _VALUES),
         "vector_subtract",
+        "vector_concat",
     ],
 }
 _FILES = {name: file for file, names in KERNELS.items() for name in names}
@@ -61,6 +62,8 @@ WARP, BLOCK = 32, 256
 _GRID = 65535
 #: Vector kernels end in one atomic add a warp, so they use few blocks.
 VECTOR_BLOCKS = 256
+#: The arrays that one launch of `vectors.cu` takes.
+BATCH = 8
 
 
 def source(file: str) -> str:

@@ -14,13 +14,12 @@ import numpy as np
 from ..interface.arrays import Array, spans
 from ..interface.space import Inverse, Pair, Space
 from . import blas, elementwise, tensor_cores
-from .runtime import VECTOR_BLOCKS, Kernel
+from .namespace import namespace
+from .runtime import BATCH, VECTOR_BLOCKS, Kernel
 
 _Formula = TypeVar("_Formula", bound=Callable[..., Any])
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
-#: The vectors that one launch takes: BATCH in `vectors.cu`.
-_BATCH = 8
 #: From this many targets on, neighbouring threads take neighbouring targets, and each thread sums
 #: this many rows.
 _MANY_TARGETS, _ROWS_A_THREAD = 32, 64
@@ -42,9 +41,11 @@ class CudaSpace(Space):
 
     # 256 MB. A fast card passes over less in the time that Python takes to ask for it.
     block_entries = 1 << 25
+    # The fifty calls of a factored solve take Python about a millisecond.
+    call_flops = 2e8
 
     def __init__(self, device: Any) -> None:
-        super().__init__(import_module("array_api_compat.cupy"), device)
+        super().__init__(namespace(), device)
         self.cupy = import_module("cupy")
         self._zeros: Any = np.empty(0)
 
@@ -132,13 +133,13 @@ class CudaSpace(Space):
         out = self.scalars(len(pairs), k)
         in_float32 = all(x.dtype == y.dtype == np.float32 for x, y in pairs)
         dtype = _FLOATS[0] if in_float32 else _FLOATS[1]
-        for span in spans(len(pairs), _BATCH):
+        for span in spans(len(pairs), BATCH):
             operands: list[Any] = []
             for x, y in pairs[span]:
                 packed = self.packed(x, dtype)
                 operands += [packed, packed if y is x else self.packed(y, dtype), x.shape[0]]
             length = max(operands[2::3])
-            operands += [packed, packed, 0] * (_BATCH - len(pairs[span]))
+            operands += [packed, packed, 0] * (BATCH - len(pairs[span]))
             if k < _MANY_TARGETS:
                 grid = {"targets": k, "most": VECTOR_BLOCKS}
                 Kernel("vector_dots", dtype)(length, *operands, k, out[span], **grid)
@@ -150,9 +151,9 @@ class CudaSpace(Space):
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
         assert all(x.shape == y.shape for x in xs), "the kernels do not broadcast"
         y, amounts, (length, k) = self.packed(y), self.packed(amounts), y.shape
-        for span in spans(len(xs), _BATCH):
+        for span in spans(len(xs), BATCH):
             batch = [self.packed(x) for x in xs[span]]
-            padded = batch + [y] * (_BATCH - len(batch))
+            padded = batch + [y] * (BATCH - len(batch))
             Kernel("vector_subtract")(length * k, *padded, len(batch), y, length, k, amounts[span])
         return y
 
@@ -202,6 +203,7 @@ class CudaSpace(Space):
     def add_outer(self, matrix: Array, x: Array, y: Array) -> Array:
         if elementwise.lies_by_columns(matrix):
             return self.add_outer(matrix.T, y, x).T
+        x, y = self.cast(x, self.dtype), self.cast(y, self.dtype)
         return cast(Array, elementwise.kernel("add_product")(x[:, None], y, matrix))
 
     def gram(
@@ -231,13 +233,16 @@ class CudaSpace(Space):
 
     def cholesky(self, gram: Array, shift: Array, *, overwrite: bool = False) -> Array | None:
         upper = blas.readable(gram) if overwrite else self.cupy.array(gram, order="K")
-        diagonal = upper.diagonal()
-        diagonal += self.cast(shift, upper.dtype)
+        elementwise.kernel("add_product")(self.cast(shift, self.dtype), 1.0, upper.diagonal())
         return cast(Array, upper) if blas.potrf(upper) else None
 
     def eigh(self, gram: Array) -> Pair:
         values, vectors = self.cupy.linalg.eigh(gram, UPLO="U")
         return values, vectors
+
+    def triangular_inverse(self, upper: Array) -> Array:
+        identity = self.cupy.eye(upper.shape[0], dtype=upper.dtype)
+        return cast(Array, blas.trsm(blas.readable(upper), identity, transposed=False))
 
     def invert(self, upper: Array) -> Inverse:
         upper = blas.readable(upper)

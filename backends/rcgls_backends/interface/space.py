@@ -31,6 +31,8 @@ class Space:
 
     #: The entries in a temporary block: enough to outweigh the cost of a call, and no more.
     block_entries = 1 << 22
+    #: The flops that take as long as the calls of one factored solve.
+    call_flops = 1e7
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device = xp, device

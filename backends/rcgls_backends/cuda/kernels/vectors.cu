@@ -4,6 +4,7 @@
 #define EIGHT(F) F(0), F(1), F(2), F(3), F(4), F(5), F(6), F(7)
 #define PAIR(h) const T* x##h, const T* y##h, i64 length##h
 #define VECTOR(h) const double* x##h
+#define PART(h) const double* x##h, i64 length##h
 #define X(h) x##h
 #define Y(h) y##h
 #define LENGTH(h) length##h
@@ -55,5 +56,23 @@ __global__ void vector_subtract(EIGHT(VECTOR), i64 count, double* y, i64 length,
             if (h < count) value -= amounts[h * k + t] * xs[h][at];
         }
         y[at] = value;
+    }
+}
+
+// Join matrices side by side. Each has `rows` rows, and one that is not wanted has no columns.
+__global__ void vector_concat(EIGHT(PART), i64 rows, double* out) {
+    const double* xs[BATCH] = {EIGHT(X)};
+    const i64 lengths[BATCH] = {EIGHT(LENGTH)};
+    i64 width = 0;
+#pragma unroll
+    for (int h = 0; h < BATCH; h++) width += lengths[h];
+    EACH(at, rows * width) {
+        const i64 row = at / width;
+        i64 column = at - row * width;
+#pragma unroll
+        for (int h = 0; h < BATCH; h++) {
+            if (0 <= column && column < lengths[h]) out[at] = xs[h][row * lengths[h] + column];
+            column -= lengths[h];
+        }
     }
 }
