@@ -78,39 +78,9 @@ def exact_products(table: Any, weights: Any = None) -> Any:
     return whole * np.outer(scale, scale) / _WEIGHT_UNIT
 
 
-def normal_equations(A: Any, b: Any, intercept: bool, weights: Any) -> tuple[Any, Any]:
-    """Return AᵀA and Aᵀb for few columns and any number of rows, weighted and perhaps centred."""
-    sums = exact_products(np.column_stack([A, b, np.ones(len(A))]).astype(float), weights)
-    if intercept:
-        sums = sums - np.outer(sums[-1], sums[-1]) / sums[-1, -1]
-    return sums[: A.shape[1], : A.shape[1]], sums[: A.shape[1], A.shape[1] : -1]
-
-
 def penalised(gram: Any, penalties: Any) -> Any:
     """Add the penalties, and a trace of one more, which picks the shortest of several answers."""
     return gram + np.diag(digits(penalties) + Decimal("1e-90") * (gram.trace() or 1))
-
-
-def has_hidden_rank(system: Any, squares: Any) -> bool:
-    """Tell whether a column is a combination of others to within rounding, but not exactly."""
-    table, squares = system.copy(), digits(squares)
-    for i in range(len(table)):
-        if Decimal("1e-60") * squares[i] < table[i, i] < Decimal("1e-23") * squares[i]:
-            return True
-        table[i + 1 :, i:] -= np.outer(table[i + 1 :, i] / table[i, i], table[i, i:])
-    return False
-
-
-def nonnegative(system: Any, right: Any) -> Any:
-    """Return the x ≥ 0 that meets the optimality conditions, by Murty's rule."""
-    free = right > 0
-    while True:
-        x = 0 * right
-        x[free] = eliminate(system[np.ix_(free, free)], right[free])
-        wrong = np.flatnonzero(np.where(free, x < 0, right - system @ x > Decimal("1e-150")))
-        if not len(wrong):
-            return x
-        free[wrong[-1]] ^= True
 
 
 def _halves(values: Any) -> tuple[Any, Any]:

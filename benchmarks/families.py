@@ -112,7 +112,62 @@ def uneven(rng: Rng, n: int, d: int) -> Any:
     return A * 2.0 ** np.round(3.3 * rng.uniform(-decades / 2, decades / 2, shape))
 
 
+def ordinary(rng: Rng, n: int, d: int) -> Any:
+    """Correlated measurements in moderately different units."""
+    shared = rng.standard_normal((n, 2)) @ rng.standard_normal((2, d))
+    A = rng.standard_normal((n, d)) + rng.choice([0, 1, 5]) * shared + rng.choice([0, 3])
+    return A * 10 ** (rng.choice([0, 1, 3]) * rng.random(d))
+
+
+def timestamps(rng: Rng, n: int, d: int) -> Any:
+    """Start times, and mostly end times, in seconds, milliseconds or microseconds since 1970."""
+    per_second = rng.choice([1, 1e3, 1e6])
+    start = np.round(per_second * (1.7e9 + 10 ** rng.uniform(3, 7.5) * np.sort(rng.random(n))))
+    end = start + np.round(rng.exponential(10 ** rng.uniform(0.5, 4), n))
+    times = [start, end] if rng.random() < 0.7 else [start]
+    others = max(d - len(times), 1)
+    if rng.random() < 0.4:
+        return np.column_stack([dummies(rng.integers(others, size=n), others).toarray(), *times])
+    return np.column_stack([*times, rng.standard_normal((n, others))])
+
+
+def derived(rng: Rng, n: int, d: int) -> Any:
+    """Amounts of money, beside a total, a conversion or a change of unit computed from them."""
+    amounts = np.round(rng.lognormal(rng.uniform(2, 13), 1.2, (n, max(d - 1, 2))))
+    first = amounts[:, 0]
+    formulas = [amounts.sum(axis=1), 0.92 * first, np.round(0.92 * first, 2), 1.8 * first + 32]
+    return np.column_stack([amounts, formulas[rng.integers(len(formulas))]])
+
+
+def constants(rng: Rng, n: int, d: int) -> Any:
+    """Measurements, beside a column that is constant in all rows, most rows or all but one."""
+    rows = np.arange(n)
+    columns = [
+        np.full(n, rng.choice([1.0, 0.1, 2024.0])),
+        np.where(rows > 0.85 * n, 21.99, 19.99),
+        rows == rng.integers(n),
+    ]
+    return np.column_stack([columns[rng.integers(3)], rng.standard_normal((n, max(d - 1, 1)))])
+
+
+def decays(rng: Rng, n: int, d: int) -> Any:
+    """Exponential decays at several rates, as in relaxation measurements."""
+    return np.exp(-np.linspace(10, 320, n)[:, None] / np.geomspace(10, 2000, d))
+
+
+def words(rng: Rng, n: int, d: int) -> Any:
+    """Counts of words, a few of which are far more common than the rest."""
+    length = int(rng.integers(3, 12))
+    places = (d * rng.random(n * length) ** 3).astype(int)
+    A = sparse.csr_array((np.ones(n * length), places, length * np.arange(n + 1)), (n, d))
+    A.sum_duplicates()
+    return A
+
+
 Family = Callable[[Rng, int, int], Any]
-#: Those that stay sparse with any number of columns, and all of them.
+#: The families that stay sparse with any number of columns.
 SPARSE: list[Family] = [one_hot, spline, smoother, graph, near_duplicates]
-ALL: list[Family] = [*SPARSE, polynomial, lags, few_rows, spectrum, uneven]
+ALL: list[Family] = [
+    *(*SPARSE, polynomial, lags, few_rows, spectrum, uneven),
+    *(ordinary, timestamps, derived, constants, decays, words),
+]

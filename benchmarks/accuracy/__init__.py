@@ -1,1 +1,1 @@
-"""The accuracy study: does `converged` mean that the error of x is within `tol`?"""
+"""The accuracy study: is what the library returns without a warning right?"""

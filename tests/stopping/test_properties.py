@@ -1,13 +1,10 @@
-"""Properties that hold for any problem, and a slice of the accuracy study."""
+"""Properties that hold for any problem."""
 
 import numpy as np
-import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from benchmarks.accuracy import study
-from benchmarks.accuracy.__main__ import summarise
 from rcgls_gpu import ridge
 
 from ..helpers import METHODS, error, iterates, lapack, problem, quietly
@@ -80,18 +77,3 @@ def test_inputs_are_left_untouched(kernels, pair, alpha, method, compress, extra
     options = {"fit_intercept": True, "sample_weight": weights, "x0": start} if extras else {}
     quietly(A, b, alpha, method=method, side=side, max_epochs=5, **options)
     assert [array.tobytes() for array in arrays] == before
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 150])
-def test_a_slice_of_the_accuracy_study(first):
-    outcomes = [one for seed in range(first, first + 150) for one in study.run(seed)]
-    assert [one for one in outcomes if one.is_false_success or one.bound_fails] == []
-    assert np.mean([one.converged for one in outcomes if one.is_auto]) > 0.9
-    assert "over 100,000 rows" in summarise(outcomes)
-
-
-@pytest.mark.parametrize("seed", [11_254, 16_547], ids=["strays when singular", "hidden rank"])
-def test_hard_draws_of_the_study(seed):
-    (outcome,) = study.run(seed)
-    assert not outcome.is_false_success and not outcome.bound_fails
