@@ -127,7 +127,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self.n_iter_ = in_library_of(results[0].x, iterations)
         for result in results:
             if not result.converged:
-                warn(shortfall(result, options))
+                warn(self._shortfall(result, options))
+
+    def _shortfall(self, result: Result, options: Options) -> str:
+        return shortfall(result, options)
 
     def _fitted(self, name: str) -> Fitted:
         return Fitted(getattr(self, name), self._unrounded.get(name))

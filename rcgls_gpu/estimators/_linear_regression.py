@@ -6,11 +6,11 @@ from typing import Any, Self
 
 from sklearn import linear_model
 
-from ._base import Linear
+from ._streaming import StreamingRegressor
 from ._tasks import Regressor
 
 
-class LinearRegression(Regressor, Linear, linear_model.LinearRegression):  # type: ignore[misc]
+class LinearRegression(Regressor, StreamingRegressor, linear_model.LinearRegression):  # type: ignore[misc]
     """Least squares, in place of scikit-learn's ``LinearRegression``.
 
     Where several coefficient vectors fit equally well, it finds the shortest.

@@ -12,6 +12,8 @@ from rcgls_backends.interface.arrays import Host
 from .._problems.options import check_name
 from ._arrays import to_host
 from ._base import Linear, Samples
+from ._streaming import StreamingRegressor
+from ._streaming_classifier import StreamingClassifier
 from ._tasks import Classifier, Regressor
 
 _SOLVERS = ("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
@@ -74,7 +76,7 @@ class _GivenAlpha(Linear):
         return start if start.shape == (data.X.shape[1], data.targets.shape[1]) else None
 
 
-class Ridge(Regressor, _GivenAlpha, linear_model.Ridge):  # type: ignore[misc]
+class Ridge(Regressor, StreamingRegressor, _GivenAlpha, linear_model.Ridge):  # type: ignore[misc]
     """Least squares with the penalty ``alpha ‖w‖²``, in place of scikit-learn's ``Ridge``.
 
     Parameters
@@ -138,7 +140,7 @@ class Ridge(Regressor, _GivenAlpha, linear_model.Ridge):  # type: ignore[misc]
     """
 
 
-class RidgeClassifier(Classifier, _GivenAlpha, linear_model.RidgeClassifier):  # type: ignore[misc]
+class RidgeClassifier(Classifier, StreamingClassifier, _GivenAlpha, linear_model.RidgeClassifier):  # type: ignore[misc]
     """`Ridge` on one target of -1 and 1 a class, all sharing each pass over X.
 
     Parameters

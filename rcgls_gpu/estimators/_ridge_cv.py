@@ -21,6 +21,7 @@ from ._base import Linear
 from ._cross_validation import CrossValidated, Splits, best_alphas
 from ._messages import warn
 from ._scorers import Scorer
+from ._streaming_cv import StreamingClassifierCV, StreamingRegressorCV
 from ._tasks import Classifier, Regressor
 
 #: The held-out errors that may be kept at once for a caller's scorer, however small the data is.
@@ -170,7 +171,7 @@ def _by_models(
     return total / splits.taken
 
 
-class RidgeCV(Regressor, _ChosenAlpha, linear_model.RidgeCV):  # type: ignore[misc]
+class RidgeCV(Regressor, StreamingRegressorCV, _ChosenAlpha, linear_model.RidgeCV):  # type: ignore[misc]
     """`Ridge` with alpha chosen by cross-validation.
 
     Parameters
@@ -235,7 +236,9 @@ class RidgeCV(Regressor, _ChosenAlpha, linear_model.RidgeCV):  # type: ignore[mi
         self._store(locals())
 
 
-class RidgeClassifierCV(Classifier, _ChosenAlpha, linear_model.RidgeClassifierCV):  # type: ignore[misc]
+class RidgeClassifierCV(
+    Classifier, StreamingClassifierCV, _ChosenAlpha, linear_model.RidgeClassifierCV
+):  # type: ignore[misc]
     """`RidgeClassifier` with alpha chosen by cross-validation.
 
     Parameters
