@@ -237,8 +237,11 @@ class RidgeCV(Regressor, StreamingRegressorCV, _ChosenAlpha, linear_model.RidgeC
 
 
 class RidgeClassifierCV(
-    Classifier, StreamingClassifierCV, _ChosenAlpha, linear_model.RidgeClassifierCV
-):  # type: ignore[misc]
+    Classifier,
+    StreamingClassifierCV,
+    _ChosenAlpha,
+    linear_model.RidgeClassifierCV,  # type: ignore[misc]
+):
     """`RidgeClassifier` with alpha chosen by cross-validation.
 
     Parameters

@@ -71,7 +71,7 @@ class Streaming(Linear):
             return self
         with self._restored_on_error():
             if ours is None:
-                vars(self).update({k: v for k, v in vars(other).items() if k in _LAYOUT})
+                self.__dict__.update({k: v for k, v in vars(other).items() if k in _LAYOUT})
                 self._streamed = theirs
             else:
                 self._streamed = ours._replace(
@@ -167,7 +167,7 @@ class Streaming(Linear):
             self._streamed = Streamed(stream, like_X, like_y, count)
             self._forget_solution()
             if follows_fit:
-                vars(self).pop("cv_results_", None)
+                self.__dict__.pop("cv_results_", None)
                 warn(
                     "partial_fit has started a new model, without the rows that were given to "
                     "fit. To keep those rows, give them to partial_fit too.",
@@ -199,18 +199,18 @@ class Streaming(Linear):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(state)
+            self.__dict__.clear()
+            self.__dict__.update(state)
             raise
 
     def _forget_solution(self) -> None:
         for name in (*_SOLVED, *_CHOSEN, "_unrounded", "_may_round", "_centre"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _fit(self, *arguments: Any, **options: Any) -> None:
         """`fit` starts afresh, as everywhere in scikit-learn."""
         super()._fit(*arguments, **options)
-        vars(self).pop("_streamed", None)
+        self.__dict__.pop("_streamed", None)
 
     # Solving
 
@@ -219,9 +219,9 @@ class Streaming(Linear):
         if is_solved_for and self._streamed is not None:
             # A copy is solved, so that a failure, or another thread, never sees half an answer.
             solved = object.__new__(type(self))
-            vars(solved).update(vars(self))
+            solved.__dict__.update(vars(self))
             solved._solve(self._streamed)
-            vars(self).update({**vars(solved), **vars(self), "_streamed": solved._streamed})
+            self.__dict__.update({**vars(solved), **vars(self), "_streamed": solved._streamed})
         return object.__getattribute__(self, name)
 
     def _solve(self, streamed: Streamed) -> None:

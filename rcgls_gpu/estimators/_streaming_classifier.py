@@ -21,6 +21,7 @@ _LISTED = 5
 
 class StreamingClassifier(Streaming):
     classes_: Any
+    _multilabel: bool
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Add a batch of rows. The model is then that of one `fit` on all the batches so far.
@@ -74,7 +75,7 @@ class StreamingClassifier(Streaming):
             return y, targets, by_class if given is None else by_class * given
 
     def _checked_classes(self, classes: Any) -> Host:
-        known = vars(self).get("classes_")
+        known: Any = vars(self).get("classes_")
         if classes is None:
             if known is None:
                 raise ValueError(
