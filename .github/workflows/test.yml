@@ -18,7 +18,7 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - { os: ubuntu-24.04, python: "3.11" }
+          - { os: ubuntu-24.04, python: "3.11", also: torch }
           - { os: ubuntu-24.04-arm, python: "3.13" }
     runs-on: ${{ matrix.os }}
     timeout-minutes: 60
@@ -29,3 +29,5 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
       - run: make test
+        env:
+          ALSO: ${{ matrix.also }}

@@ -18,6 +18,8 @@ using u32 = std::uint32_t;
 using u64 = std::uint64_t;
 
 #define INLINE inline __attribute__((always_inline))
+// The same for a lambda.
+#define INLINED __attribute__((always_inline))
 // Keeps a kernel out of its dispatcher, where it would compete for registers with its siblings.
 #define KERNEL __attribute__((noinline))
 // Promises that a loop's arrays do not overlap, so that it is vectorised without tests for that.

@@ -47,8 +47,8 @@ void define_gram(nb::module_& m) {
     define(m, "gram_by_rows", [](Store store, i64 first, i64 last, Input weights, Output out) {
         with_sparse(store, [&](auto rows) { gram_by_rows(rows, first, last, weights, out); });
     });
-    define(m, "gram_by_columns", [](Store by_rows, Store by_columns, i64 first, i64 step,
-                                    Input weights, Output out) {
+    define(m, "gram_by_columns", [](Store by_rows, Store by_columns, Input weights, Output out,
+                                    i64 first, i64 step) {
         with_sparse(by_rows, [&](auto rows) {
             with_sparse(by_columns, [&](auto columns) {
                 gram_by_columns(rows, columns, first, step, weights, out);

@@ -1,24 +1,33 @@
 // Products with a range of dense or sparse lines.
 
+#include "dense_line.h"
 #include "python.h"
 #include "sparse_line.h"
 
 namespace {
 
-// The residual r = t - scale * (lines @ z) of `normal`. A null t means zeros.
+// The residual r = t + u * amount - scale * (lines @ z) of `normal`, which is never stored. A null
+// t or an empty u means zeros.
 template <typename V>
 struct Residual {
-    Input scale;
+    Input scale, u;
     const V* t;
-    V* r;
+    V amount;
+    // r'r and u'r, so far.
+    V squares = 0.0, along_u = 0.0;
 
-    // Set r[j] from line j's product with z, and return scale[j] * r[j].
-    INLINE V update(i64 j, const V& product) const {
+    // Given line j's product with z, add r[j] to the sums and return scale[j] * r[j].
+    INLINE V update(i64 j, const V& product) {
         const double factor = scale.or_one(j);
-        const V value = (t ? t[j] : V(0.0)) - factor * product;
-        r[j] = value;
-        return factor * value;
+        V r = t ? t[j] : V(0.0);
+        if (!u.empty()) r += u[j] * amount;
+        r -= factor * product;
+        squares += r * r;
+        if (!u.empty()) along_u += u[j] * r;
+        return factor * r;
     }
+
+    INLINE void save_sums(V* sums) const { sums[0] = squares, sums[1] = along_u; }
 };
 
 // Sparse lines.
@@ -35,12 +44,14 @@ KERNEL void scatter(Sparse<T, I> A, i64 first, i64 last, Indices chosen, const V
     for (i64 s = first; s < last; s++) line_add(A, chosen.empty() ? s : chosen[s], nullptr, x[s], out);
 }
 
-// Form the residual, and add scale * r times the lines to out, in one read.
+// Add scale * r times the lines to out, and form the residual's sums, in one read.
 template <typename T, typename I, typename V>
-KERNEL void normal(Sparse<T, I> A, i64 first, i64 last, const V* z, Residual<V> residual, V* out) {
+KERNEL void normal(Sparse<T, I> A, i64 first, i64 last, const V* z, Residual<V> residual, V* sums,
+                   V* out) {
     for (i64 j = first; j < last; j++) {
         line_add(A, j, nullptr, residual.update(j, line_dot(A, j, z)), out);
     }
+    residual.save_sums(sums);
 }
 
 // out[j] = line j's weighted sum of squares.
@@ -87,11 +98,12 @@ struct FourLines {
 
     INLINE double operator()(int h, i64 i) const { return values[h][i]; }
 
-    // y plus the combination of the lines' entries at i.
-    template <typename V>
-    INLINE V plus_combination(V y, i64 i, const V (&amounts)[4]) const {
-        EACH_OF_FOUR(h) y += (*this)(h, i) * amounts[h];
-        return y;
+    // Add the combination of the lines to out, at that position.
+    template <typename Position, typename V>
+    INLINE void add_to(V* out, Position at, const V (&amounts)[4]) const {
+        auto y = at.row(out);
+        EACH_OF_FOUR(h) y += at.entry(values[h]) * amounts[h];
+        at.row(out) = y;
     }
 };
 
@@ -99,11 +111,11 @@ template <typename T, typename V>
 KERNEL void gather(Dense<T> A, i64 first, i64 last, const V* x, V* out) {
     for (i64 round = 0; round < quarter(first, last); round++) {
         const FourLines<T> lines(A, first, last, round);
-        V totals[4] = {0.0, 0.0, 0.0, 0.0};
-        for (i64 i = 0; i < A.length; i++) {
-            EACH_OF_FOUR(h) totals[h] += lines(h, i) * x[i];
-        }
-        EACH_OF_FOUR(h) out[lines.number[h]] = totals[h];
+        Total<V> totals[4];
+        along<V>(A, [&](auto at) INLINED {
+            EACH_OF_FOUR(h) totals[h].add(at, at.entry(lines.values[h]) * at.row(x));
+        });
+        EACH_OF_FOUR(h) out[lines.number[h]] = totals[h].value();
     }
 }
 
@@ -113,31 +125,32 @@ KERNEL void scatter(Dense<T> A, i64 first, i64 last, Indices chosen, const V* x,
         const FourLines<T> lines(A, first, last, round, chosen);
         V amounts[4];
         EACH_OF_FOUR(h) amounts[h] = lines.is_padding[h] ? V(0.0) : x[lines.number[h]];
-        INDEPENDENT for (i64 i = 0; i < A.length; i++) {
-            out[i] = lines.plus_combination(out[i], i, amounts);
-        }
+        along<V>(A, [&](auto at) INLINED { lines.add_to(out, at, amounts); });
     }
 }
 
 // Four lines are added from the cache while the next four arrive. An extra round adds the last.
 template <typename T, typename V>
-KERNEL void normal(Dense<T> A, i64 first, i64 last, const V* z, Residual<V> residual, V* out) {
+KERNEL void normal(Dense<T> A, i64 first, i64 last, const V* z, Residual<V> residual, V* sums,
+                   V* out) {
     const i64 rounds = quarter(first, last);
     if (rounds == 0) return;
     FourLines<T> previous(A, first, last, 0);
     V amounts[4] = {0.0, 0.0, 0.0, 0.0};
     for (i64 round = 0; round <= rounds; round++) {
         const FourLines<T> lines(A, first, last, std::min(round, rounds - 1));
-        V totals[4] = {0.0, 0.0, 0.0, 0.0};
-        INDEPENDENT for (i64 i = 0; i < A.length; i++) {
-            EACH_OF_FOUR(h) totals[h] += lines(h, i) * z[i];
-            out[i] = previous.plus_combination(out[i], i, amounts);
-        }
+        Total<V> totals[4];
+        along<V>(A, [&](auto at) INLINED {
+            EACH_OF_FOUR(h) totals[h].add(at, at.entry(lines.values[h]) * at.row(z));
+            previous.add_to(out, at, amounts);
+        });
         EACH_OF_FOUR(h) {
-            amounts[h] = lines.is_padding[h] ? V(0.0) : residual.update(lines.number[h], totals[h]);
+            const bool is_new = round < rounds && !lines.is_padding[h];
+            amounts[h] = is_new ? residual.update(lines.number[h], totals[h].value()) : V(0.0);
         }
         previous = lines;
     }
+    residual.save_sums(sums);
 }
 
 template <typename T>
@@ -186,11 +199,11 @@ void define_products(nb::module_& m) {
         });
     });
     define(m, "normal", [](Store store, i64 first, i64 last, Input z, Input scale, Input t,
-                           Output r, Output out) {
+                           Input u, Input amount, Output sums, Output out) {
         dispatch(store, out, [&](auto A, auto row) {
             using V = decltype(row);
-            const Residual<V> residual{scale, t.rows<V>(), r.rows<V>()};
-            normal(A, first, last, z.rows<V>(), residual, out.rows<V>());
+            const Residual<V> residual{scale, u, t.rows<V>(), u.empty() ? row : *amount.rows<V>()};
+            normal(A, first, last, z.rows<V>(), residual, sums.rows<V>(), out.rows<V>());
         });
     });
     define(m, "squares_along", [](Store store, i64 first, i64 last, Input weights, Output out) {

@@ -78,7 +78,7 @@ INLINE V line_dot(const Sparse<T, I>& A, i64 j, const V* x, Hook each_piece = {}
 template <typename T, typename I, typename V, typename Hook = DoNothing>
 INLINE void line_add(const Sparse<T, I>& A, i64 j, const double* weights, const V amount, V* out,
                      Hook each_piece = {}) {
-    const auto add_entry = [&](i64 p) __attribute__((always_inline)) {
+    const auto add_entry = [&](i64 p) INLINED {
         const i64 i = A.index(p);
         out[i] += (weights ? weights[i] * A.data[p] : double(A.data[p])) * amount;
     };

@@ -3,6 +3,7 @@
 // The lines are the columns of the matrix. A sweep minimises exactly over each coordinate of
 // `order` in turn, which may repeat. `Quadratic`, in interface/steps.py, describes the Hessian.
 
+#include "dense_line.h"
 #include "python.h"
 #include "sparse_line.h"
 
@@ -66,23 +67,23 @@ KERNEL V sweep(Dense<T> A, Indices order, const double* weights, Coordinates<V> 
     for (i64 n = 0; n <= last + 2; n += 2) {
         const T* c = A.line(order[std::min(n, last)]);
         const T* d = A.line(order[std::min(n + 1, last)]);
-        V product_c = 0.0, product_d = 0.0;
-        double cross = 0.0;
-        const auto pass = [&](auto weight) __attribute__((always_inline)) {
-            INDEPENDENT for (i64 i = 0; i < A.length; i++) {
-                const V r = residual[i] + weight(i) * a[i] * amount_a + weight(i) * b[i] * amount_b;
-                const double value_c = c[i], value_d = d[i];
-                product_c += value_c * r;
-                product_d += value_d * r;
-                cross += weight(i) * value_c * value_d;
-                residual[i] = r;
-            }
+        Total<V> product_c, product_d;
+        Total<double> cross;
+        const auto pass = [&](auto at, auto weight) INLINED {
+            const auto r = at.row(residual) + weight * at.entry(a) * amount_a +
+                           weight * at.entry(b) * amount_b;
+            const auto value_c = at.entry(c), value_d = at.entry(d);
+            product_c.add(at, value_c * r);
+            product_d.add(at, value_d * r);
+            cross.add(at, weight * value_c * value_d);
+            at.row(residual) = r;
         };
-        if (weights) pass([&](i64 i) { return weights[i]; });
-        else pass([](i64) { return 1.0; });
+        if (weights) along<V>(A, [&](auto at) INLINED { pass(at, at.entry(weights)); });
+        else along<V>(A, [&](auto at) INLINED { pass(at, 1.0); });
         a = c, b = d;
-        amount_a = n <= last ? x.step(order[n], product_c) : V(0.0);
-        amount_b = n < last ? x.step(order[n + 1], product_d + cross * amount_a) : V(0.0);
+        amount_a = n <= last ? x.step(order[n], product_c.value()) : V(0.0);
+        const V updated_d = product_d.value() + cross.value() * amount_a;
+        amount_b = n < last ? x.step(order[n + 1], updated_d) : V(0.0);
     }
     return x.decrease;
 }
@@ -99,7 +100,7 @@ KERNEL V sweep(Sparse<T, I> A, Indices order, const double* weights, Coordinates
         A.prefetch_entry(A.start(coming(n + 2)));
         i64 ahead = A.start(coming(n + 1));
         const i64 end = A.stop(coming(n + 1));
-        const auto fetch_next = [&]() __attribute__((always_inline)) {
+        const auto fetch_next = [&]() INLINED {
             ahead = std::min(ahead + PIECE, end);
             A.prefetch_entry(ahead);
         };

@@ -106,7 +106,8 @@ bool agree(const Input& x, const Array<T>& y) {
     return x.size == y.size && y.width > 0 && (x.width == y.width || x.width == 1);
 }
 
-// out[h] += the products of the columns of pair h. Neighbours with the same y read it once.
+// Add the products of each pair's columns to this share's rows of out, which has a row for each
+// share and pair. Neighbouring pairs with the same y read it once.
 bool dots(const std::vector<std::pair<Input, Input>>& pairs, Output out, i64 share, i64 shares) {
     for (const auto& [x, y] : pairs) {
         if (!agree(x, y) || y.width != out.width) return false;
@@ -114,7 +115,7 @@ bool dots(const std::vector<std::pair<Input, Input>>& pairs, Output out, i64 sha
     for (std::size_t h = 0; h < pairs.size();) {
         const Input y = pairs[h].second;
         const Range range(y, share, shares);
-        double* sums = &out(i64(h), 0);
+        double* sums = &out(share * i64(pairs.size()) + i64(h), 0);
         Group xs{};
         i64 count = 0;
         for (; h < pairs.size() && count < GROUP; h++) {

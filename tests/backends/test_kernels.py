@@ -124,6 +124,7 @@ def test_dense_products_with_few_lines(kernels, count, k):
     rng = np.random.default_rng(0)
     A, z, t, scale = (rng.random(shape) for shape in [(count, 70), (70, k), (count, k), count])
     matrix, r = as_matrix(A), t - scale[:, None] * (A @ z)
-    found = [matrix.matmul(z), matrix.T.matmul(t), *matrix.normal(z, t, scale, lambda r: r)]
-    for ours, theirs in zip(found, [A @ z, A.T @ t, r, A.T @ (scale[:, None] * r)], strict=True):
+    found = [matrix.matmul(z), matrix.T.matmul(t), *View(matrix, scale).normal(z, t)]
+    expected = [A @ z, A.T @ t, A.T @ (scale[:, None] * r), np.sum(r**2, axis=0)]
+    for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-11)

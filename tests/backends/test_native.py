@@ -20,6 +20,7 @@ from rcgls_backends.cpu.space import CpuSpace
 from rcgls_backends.cpu.storage import store
 from rcgls_backends.interface.space import Space
 from rcgls_backends.interface.steps import Quadratic
+from rcgls_backends.interface.view import View
 
 SPARSE = [
     f"{layout} {dtype} {index}"
@@ -86,10 +87,12 @@ def test_products_and_squares(rng, kind):
         for k in (1, 3, 8, 11, 38):
             z, t = rng.random((M.shape[1], k)), rng.random((len(M), k))
             assert_allclose(matrix.matmul(z), M @ z, rtol=1e-13)
-            r, product = matrix.normal(z, -t, scale, lambda r: r)
-            assert_allclose(r, -t - scale[:, None] * (M @ z), rtol=1e-13)
-            assert_allclose(product, M.T @ (scale[:, None] * r), rtol=1e-13)
-            assert_allclose(matrix.normal(z, None, None, lambda r: r)[1], -M.T @ M @ z, rtol=1e-13)
+            assert_allclose(View(matrix).gram_product(z), M.T @ M @ z, rtol=1e-13)
+            u, v = rng.random((len(M), 1)), rng.random((M.shape[1], 1))
+            B = scale[:, None] * (M - u @ v.T)
+            product, squares = View(matrix, scale, None, u, v).normal(z, t)
+            assert_allclose(product, B.T @ (t - B @ z), atol=1e-9)
+            assert_allclose(squares, np.sum((t - B @ z) ** 2, axis=0), rtol=1e-13)
 
 
 @pytest.mark.parametrize("kind", ["csr float64 int32", "csc float32 int64", "C float64", "F uint8"])

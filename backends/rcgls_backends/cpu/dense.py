@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import mmap
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +12,11 @@ from ..array_api.block import ColumnBlock
 from ..array_api.matrix import DenseMatrix, is_run
 from ..interface.arrays import Array, Host
 from ..interface.operator import Operator, Rates
+from ..interface.space import Pair
 from ..interface.steps import Quadratic, Stepper, Sweeper
 from ..interface.summation import split_matmul
 from . import kernels, threads
-from .lines import Lines, normal_in_two_passes, read_only
+from .lines import Lines, read_only
 from .space import CpuSpace, centred_block
 from .steppers import CompiledStepper, LazyStepper, block_sweeper
 from .sweeps import CoordinateSweeper
@@ -99,12 +99,11 @@ class CompiledDense(PlainDense):
             return split_matmul(self, v)
         return self.lines.accurate(v, gathers=not self.by_columns)
 
-    def normal(
-        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        if z.shape[1] < _MANY_TARGETS and not self.by_columns:
-            return self.lines.normal(z, t, scale, sums)
-        return normal_in_two_passes(self, z, t, scale, sums)
+    def fuses_normal(self, targets: int) -> bool:
+        return targets < _MANY_TARGETS and not self.by_columns
+
+    def normal(self, z: Array, t: Array | None, scale: Array | None, shift: Pair | None) -> Pair:
+        return self.lines.normal(z, t, scale, shift)
 
     def column_squares(self, weights: Array | None) -> Array:
         return self.lines.squares(weights, along=self.by_columns)

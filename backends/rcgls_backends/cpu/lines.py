@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..interface.arrays import Array, Host, scaled
-from ..interface.operator import Operator
+from ..interface.arrays import Array, Host
+from ..interface.space import Pair
 from . import kernels, threads
 from .kernels import NOTHING, or_nothing
 from .space import CpuSpace
@@ -33,15 +33,6 @@ def read_only(array: Host) -> Host:
     view = array.view(np.ndarray)
     view.flags.writeable = False
     return view
-
-
-def normal_in_two_passes(
-    matrix: Operator, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """Do `FusedNormal.normal` where `Lines.normal` cannot."""
-    product = scaled(scale, matrix.matmul(z))
-    r = -product if t is None else t - product
-    return sums(r), matrix.T.matmul(scaled(scale, r))
 
 
 class Lines:
@@ -115,13 +106,6 @@ class Lines:
 
         return self._by_tiles(task, x.shape[1])[0]
 
-    def _scattered(self, kernel: Any, tile: Tile, shares: int, *arrays: Array) -> Host:
-        return self.summed(
-            lambda span, out: kernel(self.store, *span, *arrays, out),
-            (self.length, tile.width),
-            min(shares, self.private_workers),
-        )
-
     def scatter(self, x: Array, chosen: Host | None = None) -> Host:
         """Return the combination of the lines, or of the chosen dense ones, with coefficients x."""
         lines, which = self, _EVERY_LINE
@@ -130,23 +114,34 @@ class Lines:
             which = np.ascontiguousarray(chosen, np.int64)
 
         def task(tile: Tile, shares: int) -> tuple[Host]:
-            return (lines._scattered(kernels.native.scatter, tile, shares, which, tile.pack(x)),)
+            packed = tile.pack(x)
+
+            def add(span: Span, out: Host) -> None:
+                kernels.native.scatter(self.store, *span, which, packed, out)
+
+            shape = self.length, tile.width
+            return (lines.summed(add, shape, min(shares, lines.private_workers)),)
 
         return lines._by_tiles(task, x.shape[1])[0]
 
-    def normal(
-        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
-    ) -> tuple[Host, Host]:
-        """Do `FusedNormal.normal` in one read, where the lines are rows."""
+    def normal(self, z: Array, t: Array | None, scale: Array | None, shift: Pair | None) -> Pair:
+        """Do `FusedNormal.normal`, where the lines are rows."""
 
         def task(tile: Tile, shares: int) -> tuple[Host, Host]:
-            r = np.empty((self.count, tile.width))
-            arrays = tile.pack(z), or_nothing(scale), NOTHING if t is None else tile.pack(t), r
-            product = self._scattered(kernels.native.normal, tile, shares, *arrays)
-            return np.asarray(sums(r)), product
+            inputs = tile.pack(z), or_nothing(scale), NOTHING if t is None else tile.pack(t)
+            outer = (NOTHING, NOTHING) if shift is None else (shift[0], tile.pack(shift[1]))
 
-        table, product = self._by_tiles(task, z.shape[1])
-        return table, product
+            def add(span: Span, out: Host) -> None:
+                kernels.native.normal(self.store, *span, *inputs, *outer, out[-2:], out)
+
+            # The two sums follow the product, so that the threads' parts are added together.
+            both = self.summed(
+                add, (self.length + 2, tile.width), min(shares, self.private_workers)
+            )
+            return both[-2:], both[:-2]
+
+        sums, product = self._by_tiles(task, z.shape[1])
+        return sums, product
 
     def accurate(self, x: Array, gathers: bool) -> Host:
         """Do `gather` or `scatter` to the standard of `summation.accurate_matmul`."""

@@ -99,13 +99,12 @@ class CpuSpace(LapackSpace):
         return self.dots([(x, y)])[0]
 
     def dots(self, pairs: Sequence[Pair]) -> Array:
-        native, y = kernels.native, pairs[0][1]
-        shares = self._shares(y, len(pairs))
-        tables = np.zeros((shares, len(pairs), y.shape[1]))
+        native, y, count = kernels.native, pairs[0][1], len(pairs)
         if native is not None:
-            done = threads.each_share(lambda i: native.dots(pairs, tables[i], i, shares), shares)
-            if all(done):
-                return np.asarray(tables[0] if shares == 1 else tables.sum(axis=0))
+            shares = self._shares(y, count)
+            table = np.zeros((shares * count, y.shape[1]))
+            if threads.each_share(native.dots, shares, pairs, table):
+                return table if shares == 1 else table.reshape(shares, count, -1).sum(axis=0)
         return np.array([np.einsum("ij,ij->j", np.asarray(x), np.asarray(y)) for x, y in pairs])
 
     def transposed_product(self, basis: Array, y: Array) -> Array:
@@ -116,12 +115,9 @@ class CpuSpace(LapackSpace):
 
     def subtract(self, y: Array, xs: Sequence[Array], amounts: Array) -> Array:
         native, factors = kernels.native, np.ascontiguousarray(amounts)
-        if native is not None:
-            shares = self._shares(y, len(xs))
-            if all(
-                threads.each_share(lambda i: native.subtract(y, xs, factors, i, shares), shares)
-            ):
-                return y
+        shares = self._shares(y, len(xs))
+        if native is not None and threads.each_share(native.subtract, shares, y, xs, factors):
+            return y
         for i, x in enumerate(xs):
             y = _subtract_in_blocks(y, x, factors[i : i + 1], np.multiply)
         return y

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..interface.arrays import Array, Host
 from ..interface.operator import Operator
+from ..interface.space import Pair
 from ..interface.steps import Quadratic, Stepper, Sweeper
 from . import compressed, kernels, threads
 from .kernels import or_nothing
-from .lines import Lines, normal_in_two_passes
+from .lines import Lines
 from .plain_sparse import PlainSparse
 from .steppers import CompiledStepper, LazyStepper, block_sweeper
 from .sweeps import CoordinateSweeper
@@ -46,12 +45,11 @@ class CompiledSparse(PlainSparse):
     def accurate_matmul(self, v: Array) -> Array:
         return self._stored.accurate(v, gathers=not self.by_columns)
 
-    def normal(
-        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        if self.axis in self.stores:
-            return self.stores[self.axis].normal(z, t, scale, sums)
-        return normal_in_two_passes(self, z, t, scale, sums)
+    def fuses_normal(self, targets: int) -> bool:
+        return self.axis in self.stores
+
+    def normal(self, z: Array, t: Array | None, scale: Array | None, shift: Pair | None) -> Pair:
+        return self.stores[self.axis].normal(z, t, scale, shift)
 
     def column_squares(self, weights: Array | None) -> Array:
         along = 1 - self.axis in self.stores
@@ -84,8 +82,7 @@ class CompiledSparse(PlainSparse):
         if not rows.is_sorted:
             rows = compressed.transposed(columns)
         threads.each_share(
-            lambda i: native.gram_by_columns(rows.store, columns.store, i, workers, factors, gram),
-            workers,
+            native.gram_by_columns, workers, rows.store, columns.store, factors, gram
         )
         return gram
 

@@ -143,9 +143,11 @@ def run(task: Callable[[_Item], _Value], items: Sequence[_Item], threads: int) -
     return [shares[i % threads][i // threads] for i in range(len(items))]
 
 
-def each_share(task: Callable[[int], _Value], shares: int) -> list[_Value]:
-    """Return ``[task(i) for i in range(shares)]``, with a thread for each."""
-    return [task(0)] if shares == 1 else run(task, range(shares), shares)
+def each_share(kernel: Callable[..., _Value], shares: int, *arguments: Any) -> _Value:
+    """Call ``kernel(*arguments, share, shares)`` on a thread each, and return the first's value."""
+    if shares == 1:
+        return kernel(*arguments, 0, 1)
+    return run(lambda share: kernel(*arguments, share, shares), range(shares), shares)[0]
 
 
 def even_spans(length: int, count: int) -> list[tuple[int, int]]:

@@ -177,12 +177,13 @@ class FusedRows(Protocol, metaclass=_Capability):
 
 @runtime_checkable
 class FusedNormal(Protocol, metaclass=_Capability):
-    def normal(
-        self, z: Array, t: Array | None, scale: Array | None, sums: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        """Return ``sums(r)`` and ``Mᵀ(scale * r)`` for ``r = t - scale * (M @ z)``.
+    def fuses_normal(self, targets: int) -> bool:
+        """Tell whether `normal` can be used for that many targets."""
 
-        It reads M once if it can. `sums` may be given a few of r's columns at a time.
+    def normal(self, z: Array, t: Array | None, scale: Array | None, shift: Pair | None) -> Pair:
+        """Return the rows ``[‖r‖², uᵀr]`` and ``Mᵀ(scale * r)``, from one read of M.
+
+        Here ``r = t + u c - scale * (M @ z)``, where `shift` is a column u and a row c.
         """
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -68,38 +68,30 @@ class View:
     def normal(self, z: Array, t: Array | None) -> tuple[Array, Array]:
         """Return ``Bᵀr`` and ``‖r‖²`` for ``r = t - B @ z``; a t of None means zero."""
         space = self.matrix.space
-        if self._fused_normal is None:
+        if not self._fuses_normal(z):
             r = -self.matmul(z) if t is None else t - self.matmul(z)
             return self.T.matmul(r), space.dot(r, r)
-        shift = self.shift
-        if shift is not None:
-            t = space.zeros(shift[0].shape[0], z.shape[1]) if t is None else 1.0 * t
-            t = space.subtract_product(t, shift[0], -space.transposed_product(shift[1], z))
-
-        def sums(r: Array) -> Array:
-            squares = space.dots([(r, r)])
-            return (
-                squares
-                if shift is None
-                else space.xp.concat([squares, space.transposed_product(shift[0], r)])
-            )
-
-        arguments = scaled(self.column_scale, z), t, self.row_scale, sums
-        table, product = self._fused_normal.normal(*arguments)
+        matrix, shift = cast(FusedNormal, self.matrix), self.shift
+        outer = None if shift is None else (shift[0], space.transposed_product(shift[1], z))
+        sums, product = matrix.normal(scaled(self.column_scale, z), t, self.row_scale, outer)
         product = scaled(self.column_scale, product)
         if shift is not None:
-            product = space.subtract_product(product, shift[1], table[1:, :])
-        return product, table[0, :]
+            product = space.subtract_product(product, shift[1], sums[1:, :])
+        return product, sums[0, :]
 
     def gram_product(self, p: Array) -> Array:
         """Return ``BᵀBp``."""
-        if self._fused_normal is None:
+        if not self._fuses_normal(p):
             return self.T.matmul(self.matmul(p))
         return -self.normal(p, None)[0]
 
+    def _fuses_normal(self, z: Array) -> bool:
+        return self._fused_normal is not None and self._fused_normal.fuses_normal(z.shape[1])
+
     @cached_property
     def _fused_normal(self) -> FusedNormal | None:
-        return self.matrix if isinstance(self.matrix, FusedNormal) else None
+        is_one_column = self.left is None or self.left.shape[1] == 1
+        return self.matrix if is_one_column and isinstance(self.matrix, FusedNormal) else None
 
     def columns(self, indices: Host) -> View:
         """Return the view of those columns."""
