@@ -44,6 +44,8 @@ class DirectSolver:
     backend: str
     options: Options = field(default_factory=Options)
     output: Output = field(default_factory=Output)
+    #: If given, it receives by alpha the factor that completed each answer.
+    kept_factors: dict[float, Factor] | None = None
 
     def solve(self, answers: list[Answer]) -> None:
         alphas = np.array([answer.alpha for answer in answers])
@@ -54,6 +56,8 @@ class DirectSolver:
             group = [answers[index] for index in which]
             self._solve_group(factor, group)
             unsettled[which] = [len(answer.pending) > 0 for answer in group]
+            if self.kept_factors is not None:
+                self.kept_factors.update({a.alpha: factor for a in group if not len(a.pending)})
             del factor  # The next one is as large as G.
 
     def _solve_group(self, factor: Factor, answers: list[Answer]) -> None:

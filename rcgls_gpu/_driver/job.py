@@ -13,6 +13,7 @@ from .._answers import Answer, worst
 from .._direct.data import Data
 from .._direct.dual import KernelEquations
 from .._direct.equations import Equations
+from .._direct.factor import Factor
 from .._direct.solver import DirectSolver
 from .._iterative import solver as iterative
 from .._problems.complex import ComplexTargets, ComplexUnknowns, Packing
@@ -45,6 +46,8 @@ class Job:
         self.targets = Targets(self.packing.targets(b[:, None] if self.flat else b), self.space)
         self.is_float32 = operand.matrix.dtype == self.space.xp.float32
         self.tol = options.tolerance(self.is_float32)
+        #: Set it to a dictionary to keep the direct solver's factors, as a backward pass needs.
+        self.kept_factors: dict[float, Factor] | None = None
 
     def start(self, x0: Any) -> Array | None:
         """Return the caller's x0 with a column for every target."""
@@ -91,9 +94,11 @@ class Job:
         assert equations.data is not None
         name, work = self.operand.matrix.name, equations.data.work
         output = self._output(progress)
-        DirectSolver(
+        solver = DirectSolver(
             equations, self.targets.count, self.tol, self.is_float32, name, self.options, output
-        ).solve(answers)
+        )
+        solver.kept_factors = self.kept_factors
+        solver.solve(answers)
         for answer in answers:
             answer.epochs += work.epochs / len(answers)
         work.epochs = 0.0

@@ -65,15 +65,6 @@ def is_float32(array: Any) -> bool:
     return str(dtype).endswith(("float32", "float16"))
 
 
-def needs_gradient(value: Any) -> bool:
-    """Tell whether this is a PyTorch tensor whose gradient is being recorded."""
-    if getattr(value, "requires_grad", None) is not True:
-        return False
-    import torch
-
-    return bool(torch.is_grad_enabled())
-
-
 def columns_in_order(parts: list[Any], groups: list[Host]) -> Any:
     """Join arrays along their last axis, which holds these groups of targets."""
     if len(parts) == 1:

@@ -13,13 +13,14 @@ from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import Host
 
 from .._answers import Answer
+from .._autograd.recording import needs_gradient
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import shortfall
 from .._problems.operand import Operand, with_operand
 from .._problems.options import Options, check_number
 from .._progress import Progress
 from .._result import Result
-from ._arrays import beside, columns_in_order, in_library_of, is_float32, needs_gradient, to_host
+from ._arrays import beside, columns_in_order, in_library_of, is_float32, to_host
 from ._messages import reword, warn
 from ._offsets import Centre, find_centre
 from ._prediction import Fitted, NonFiniteError, predict_about, predict_linear

@@ -14,9 +14,10 @@ from rcgls_backends.cpu.space import CpuSpace
 from rcgls_backends.interface.arrays import Array, Host, library, spans
 from rcgls_backends.interface.space import Space
 
+from .._autograd.recording import needs_gradient
 from .._problems.inputs import to_space
 from .._problems.operand import Operand, with_operand
-from ._arrays import is_float32, needs_gradient, to_host
+from ._arrays import is_float32, to_host
 from ._offsets import Centre, shifted_product
 
 #: Rows are widened to float64 in blocks of this many entries, which stay in the cache.

@@ -12,6 +12,7 @@ from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import Array, Host, library
 
 from .._answers import Answer
+from .._autograd.recording import needs_gradient
 from .._direct.data import Data
 from .._direct.moments import Moments, merged
 from .._direct.normal import StoredEquations
@@ -23,7 +24,7 @@ from .._problems.targets import Targets
 from .._result import Result
 from .._selection.streaming import fits
 from .._selection.streaming.stream import Stream
-from ._arrays import beside, in_library_of, is_float32, needs_gradient, to_host
+from ._arrays import beside, in_library_of, is_float32, to_host
 from ._base import Linear, Samples, alpha_groups
 from ._messages import reword, warn
 from ._validation import check_X, check_y
