@@ -21,6 +21,8 @@ class _Problem(NamedTuple):
     x: Any
     #: The diagonal of P, as a column.
     penalty: Any
+    #: The intercept's weighted column at unit length, to which B and b are orthogonal; or None.
+    constant: Any
 
 
 class _Adjoint(NamedTuple):
@@ -35,8 +37,12 @@ class _Adjoint(NamedTuple):
 
 
 def _primal(solver: Solver, problem: _Problem, g: Any) -> _Adjoint:
-    (B, b, x, penalty), alpha = problem, solver.alpha
-    v, r = solver.shifted_gram(B, alpha * penalty[:, 0], g), b - B @ x
+    (B, b, x, penalty, _), alpha = problem, solver.alpha
+    if solver.factor is None:
+        v = solver.shifted_gram(B, alpha * penalty[:, 0], g)
+    else:
+        v = solver.by_factor(g)
+    r = b - B @ x
     return _Adjoint(v, B @ v, r, r, v, -(penalty * v * x).sum(), -alpha * (v * x).sum(1))
 
 
@@ -47,9 +53,15 @@ def _dual(solver: Solver, problem: _Problem, g: Any) -> _Adjoint:
     """
     import torch
 
-    (B, b, x, penalty), alpha = problem, solver.alpha
-    rhs, shift = torch.cat([B @ (g / penalty), b], 1), B.new_full((len(B),), alpha)
-    t, z = solver.shifted_gram(B.T / penalty.sqrt(), shift, rhs).chunk(2, 1)
+    (B, b, x, penalty, constant), alpha = problem, solver.alpha
+    rhs = torch.cat([B @ (g / penalty), b], 1)
+    if solver.factor is None:
+        root = B.T / penalty.sqrt()
+        if constant is not None:  # Give this null vector a typical singular value instead.
+            root = torch.cat([root, constant.T * root.norm() / len(B) ** 0.5])
+        t, z = solver.shifted_gram(root, B.new_full((len(B),), alpha), rhs).chunk(2, 1)
+    else:
+        t, z = solver.by_factor(rhs).chunk(2, 1)
     alpha_v = (g - B.T @ t) / penalty
     v = alpha_v / alpha if alpha > 0 else torch.zeros_like(g)
     return _Adjoint(v, t, alpha * z, z, alpha_v, -(z * t).sum(), -(alpha_v * x).sum(1))
@@ -62,7 +74,7 @@ def _of_any_rank(solver: Solver, problem: _Problem, g: Any) -> _Adjoint:
     """
     import torch
 
-    B, b, x, penalty = problem
+    B, b, x, penalty, _ = problem
     if solver.factor is None:
         t, z = solver.afresh(B.T, torch.cat([g, x], 1)).chunk(2, 1)
         v = solver.afresh(B, t)
@@ -109,7 +121,8 @@ def ridge_gradients(
         g, at_each_prediction = g - mean[:, None] * at_intercept, at_intercept / weights.sum()
 
     roots = weights.sqrt()[:, None]
-    problem = _Problem(A if given_weights is None else roots * A, roots * y, x, penalty[:, None])
+    B, constant = A if given_weights is None else roots * A, roots / roots.norm()
+    problem = _Problem(B, roots * y, x, penalty[:, None], constant if has_intercept else None)
     if solver.alpha == 0 and (solver.factor is None or isinstance(solver.factor, PseudoInverse)):
         adjoint = _of_any_rank(solver, problem, g)
     else:

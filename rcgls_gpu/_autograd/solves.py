@@ -60,9 +60,7 @@ class Solver:
         return result.x
 
     def shifted_gram(self, M: Any, shift: Any, rhs: Any) -> Any:
-        """Return ``(MᵀM + diag(shift))⁻¹ rhs``, where that is the matrix of the forward pass."""
-        if self.factor is not None:
-            return self.by_factor(rhs)
+        """Return ``(MᵀM + diag(shift))⁻¹ rhs`` by least squares, without forming MᵀM."""
         import torch
 
         roots = shift.sqrt()

@@ -33,6 +33,8 @@ _FORMAT = 3
 #: The share of the progress bar that choosing alpha takes, ahead of the final fit.
 _SEARCH_SHARE = 0.85
 _SWITCHES = ("fit_intercept", "copy_X", "positive", "warm_start")
+#: The parameters that may be PyTorch tensors.
+_NUMERIC_PARAMETERS = ("alpha", "alphas", "penalty_factor", "gamma")
 
 
 class Samples(NamedTuple):
@@ -101,12 +103,19 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Samples:
         """Check the arguments of `fit`, note X's columns, and turn y into targets."""
-        if needs_gradient(X) or needs_gradient(y) or needs_gradient(sample_weight):
-            message = "fit passes no gradient on to its arguments; detach them to accept that."
-            warn(message, UserWarning)
+        self._warn_of_gradients("fit", X, y, sample_weight)
         X = check_X(self, X, reset=True)
         y = check_y(self, beside(y, X), X.shape[0])
         return Samples(X, *self._encode(y, beside(sample_weight, X)))
+
+    def _warn_of_gradients(self, method: str, *arguments: Any) -> None:
+        parameters = (getattr(self, name, None) for name in _NUMERIC_PARAMETERS)
+        if any(map(needs_gradient, (*arguments, *parameters))):
+            warn(
+                f"{method} passes no gradient on to its arguments or parameters; detach them to "
+                "accept that, or use rcgls_gpu.ridge, which does.",
+                UserWarning,
+            )
 
     def _run(self, data: Samples, options: Options, task: Callable[[Operand], _Value]) -> _Value:
         """Run a task on X's device, and raise its errors in scikit-learn's terms."""
@@ -142,12 +151,17 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             check_is_fitted(self, attribute)
         X = check_X(self, X, reset=False)
         try:
-            return predict(X)
+            predictions = predict(X)
         except ValueError as error:
             if isinstance(error, NonFiniteError):
                 refuse_non_finite(self, "X", X)
             reword(error)
             raise
+        if needs_gradient(X) and not needs_gradient(predictions):
+            warn(
+                "These predictions pass no gradient on to X; detach X to accept that.", UserWarning
+            )
+        return predictions
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

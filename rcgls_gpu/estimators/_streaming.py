@@ -12,7 +12,6 @@ from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import Array, Host, library
 
 from .._answers import Answer
-from .._autograd.recording import needs_gradient
 from .._direct.data import Data
 from .._direct.moments import Moments, merged
 from .._direct.normal import StoredEquations
@@ -137,9 +136,7 @@ class Streaming(Linear):
         options, before = self._options(), self._streamed
         folds = self._check_streaming(before)
         follows_fit = before is None and "coef_" in vars(self)
-        if any(map(needs_gradient, (X, y, sample_weight))):
-            message = "partial_fit passes no gradient on to its arguments; detach them."
-            warn(message, UserWarning)
+        self._warn_of_gradients("partial_fit", X, y, sample_weight)
 
         with self._restored_on_error():
             X = check_X(self, X, reset=before is None)

@@ -54,8 +54,9 @@ def assert_same_gradients(outputs, expected, inputs, tol):
     losses = [
         sum((t * p).sum() for t, p in zip(o, probes, strict=True)) for o in (outputs, expected)
     ]
+    # A gradient that has cancelled to almost nothing is judged by its absolute error.
     for found, true in zip(*(torch.autograd.grad(loss, inputs) for loss in losses), strict=True):
-        assert found.dtype == true.dtype and (found - true).norm() <= tol * true.norm()
+        assert found.dtype == true.dtype and (found - true).norm() <= tol * true.norm().clamp(1e-3)
 
 
 @tall_and_wide
@@ -207,6 +208,10 @@ def test_estimators_warn_in_fit_and_pass_gradients_in_predict(kind):
     (X,), y = leaves(problem(30, 3)[0]), torch.arange(30) % 3
     with pytest.warns(UserWarning, match="fit passes no gradient"):
         model = kind().fit(X, y)
+    if kind is KernelRidge:
+        with pytest.warns(UserWarning, match="predictions pass no gradient"):
+            model.predict(X)
+        return
     predict = getattr(model, "decision_function", model.predict)
     assert torch.autograd.gradcheck(predict, [X[:4].detach().requires_grad_()])
 
