@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from rcgls_backends.cuda import space
 from rcgls_backends.cuda.rates import device_rates
+from rcgls_backends.dispatch import as_matrix
 from rcgls_gpu import ridge
 from tests.hostcupy import measure
 from tests.hostcupy.memory import memory
@@ -29,7 +31,7 @@ from .report import chosen, command_line, print_table, relative_error
 #: A rival is said to miss the target if its error is larger by this factor.
 _MISS = 1.5
 #: The most seconds for one of the runs that count `lsmr`'s iterations on the CPU.
-_PATIENCE = 30
+_PATIENCE = 10
 
 
 class Problem:
@@ -54,7 +56,8 @@ class Problem:
         A, b = self.A.astype(dtype), self.b.astype(dtype)
 
         def solve(count: int) -> Any:
-            return lsmr(A, b, self.alpha**0.5, atol=0, btol=0, conlim=0, maxiter=count)[0]
+            with np.errstate(over="ignore"):  # Its estimate of the condition starts from 1e100.
+                return lsmr(A, b, self.alpha**0.5, atol=0, btol=0, conlim=0, maxiter=count)[0]
 
         return peers.least_iterations(solve, lambda x: self.error(x) / gpu.TOL, _PATIENCE)[0]
 
@@ -64,14 +67,20 @@ class Problem:
 
     def ours(self, card: Card, copies: float, options: dict[str, Any]) -> Measurement:
         """Solve as that card would, if it were given so many copies of the problem."""
-        # With the method and the block size given, every card makes the same calls.
-        key = (copies, *options.values()) if "block_size" in options else (copies, card)
-        if key not in self._runs:
-            with _planned_for(card, copies):
-                run = measure(partial(self._solve, options))
-            assert self.error(run.value) <= gpu.TOL
-            self._runs[key] = run
+        with _planned_for(card, copies):
+            key = (copies, self._plan(options))
+            if key not in self._runs:
+                self._runs[key] = measure(partial(self._solve, options))
+                assert self.error(self._runs[key].value) <= gpu.TOL
         return self._runs[key]
+
+    def _plan(self, options: dict[str, Any]) -> Any:
+        """Return what tells runs apart, so that cards that would make the same calls share one."""
+        if not sparse.issparse(self.A):
+            return tuple(space.current_space().attributes.values())
+        matrix = as_matrix(self.on_device[0])
+        shorter = matrix if matrix.shape[1] <= matrix.shape[0] else matrix.T
+        return tuple(options.items()), options.get("block_size", shorter.rates.block_size)
 
     def _solve(self, options: dict[str, Any]) -> Any:
         return ridge(*self.on_device, self.alpha, tol=gpu.TOL, rng=0, **options).x.get()
@@ -132,9 +141,9 @@ def _rows() -> dict[str, Row]:
         rows[name] = Row(load, "lsmr")
         for millions in (30, 300):
             rows[f"{name}, {millions}M nonzeros"] = Row(load, "lsmr", nonzeros=1e6 * millions)
-        for q in (2000, 8192):
-            options = {"method": "rcgls", "block_size": q}
-            rows[f"{name}, rcgls at q = {q:,}"] = Row(load, "lsmr", options)
+    for q in (2000, 8192):
+        options, name = {"method": "rcgls", "block_size": q}, f"{text.name}, alpha 1"
+        rows[f"{name}, rcgls at q = {q:,}"] = rows[name]._replace(options=options)
     features = partial(problems.features, lambda: problems.images()[:2], 12_000, 3000)
     load = cache(partial(_problem, features, 1.0))
     rows["dense, 12,000 × 3,000"] = Row(load, "normal_equations")
@@ -150,11 +159,15 @@ def _problem(load: Callable[[], tuple[Any, Any]], alpha: float) -> Problem:
 
 def main() -> None:
     rows = _rows()
-    names = chosen(command_line(__doc__).parse_args(), rows)
+    parser = command_line(__doc__)
+    known = [card.name for card in CARDS]
+    parser.add_argument("--cards", nargs="+", choices=known, default=known)
+    arguments = parser.parse_args()
+    names, cards = chosen(arguments, rows), [card for card in CARDS if card.name in arguments.cards]
     memory.check_races = False  # The tests look for those, and it would take most of the time.
     heads = ["float32 problem", "rival", "our Python time over its"]
-    heads += [f"{card.name}, **predicted**" for card in CARDS]
-    print_table(heads, ([name, *predict(rows[name], CARDS)] for name in names))
+    heads += [f"{card.name}, **predicted**" for card in cards]
+    print_table(heads, ([name, *predict(rows[name], cards)] for name in names))
     print("\nEach card's cell is our time, and our speed-up over the rival.")
 
 
