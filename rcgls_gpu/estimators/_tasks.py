@@ -44,10 +44,11 @@ class Regressor(RegressorMixin):  # type: ignore[misc]
         if is_float32(y):
             return True
         space = space_of(y)
-        xp, y = space.xp, space.cast(y, space.dtype)
-        highest = xp.max(y, axis=0)
-        extent = highest - xp.min(y, axis=0)
-        return not bool(xp.any((extent > 0) & (xp.abs(highest) > _LARGEST_OFFSET * extent)))
+        with space.active():
+            xp, y = space.xp, space.cast(y, space.dtype)
+            highest = xp.max(y, axis=0)
+            extent = highest - xp.min(y, axis=0)
+            return not bool(xp.any((extent > 0) & (xp.abs(highest) > _LARGEST_OFFSET * extent)))
 
     def predict(self, X: Any) -> Any:
         """Predict the targets of new rows.

@@ -48,8 +48,10 @@ def test_calls_in_a_sweep_of_16_blocks(stats, stored):
     assert calls <= (70 if hasattr(stored[0], "tocsr") else 100) and waits == 1
 
 
-def test_the_papers_steps_never_wait(stats, stored):
-    few, many = (an_epoch(stats, *stored, sketch="partition", block_size=q)[1] for q in (160, 20))
+@pytest.mark.parametrize("method", ["rcgls", "rcgls-sparse"])
+def test_the_papers_steps_never_wait(stats, stored, method):
+    options = {"method": method, "sketch": "partition"}
+    few, many = (an_epoch(stats, *stored, block_size=q, **options)[1] for q in (160, 20))
     assert few == many <= 1
 
 

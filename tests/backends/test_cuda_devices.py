@@ -86,6 +86,20 @@ def test_estimators_on_a_device_that_is_not_current(cupy, second, model):
     assert fitted.score(*there) == pytest.approx(expected.score(X, y, WEIGHTS), abs=1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("model", [Ridge(), RidgeCV(cv=3), RidgeClassifier()], ids=str)
+def test_batches_on_a_device_that_is_not_current(cupy, second, model):
+    X, y = A.astype(np.float32), targets_for(model)
+    options = {"classes": [0, 1]} if isinstance(model, RidgeClassifier) else {}
+    with second:
+        batches = [(cupy.asarray(X[rows]), cupy.asarray(y[rows])) for rows in np.s_[:30, 30:]]
+    first, other = (clone(model).partial_fit(*batch, **options) for batch in batches)
+    expected = clone(model).partial_fit(X, y, **options).predict(X[:30])
+    predictions = first.merge(other).predict(batches[0][0])
+    assert predictions.device == first.coef_.device == second
+    np.testing.assert_allclose(predictions.get(), expected, atol=1e-3)
+
+
 @pytest.mark.parametrize("naming", ["text", "cupy", "torch"])
 def test_host_data_goes_to_the_named_device(cupy, second, request, naming):
     device = {"text": "cuda:1", "cupy": second}.get(naming)

@@ -143,6 +143,10 @@ class CudaDense(Operator):
     def stepper(self, quadratic: Quadratic, alpha: float, momentum: bool) -> Stepper:
         return DenseStepper(self, self._blocks, quadratic, alpha, momentum)
 
+    def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:
+        """A dense block touches every row, so Algorithm 2's iterates come quickest from these."""
+        return self.stepper(quadratic, alpha, momentum=True)
+
     def sweep_search(
         self, deflation: tuple[Array, Array, Array] | None, alpha: float, targets: int
     ) -> SweepSearch | None:
