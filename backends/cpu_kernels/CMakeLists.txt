@@ -62,7 +62,8 @@ set_source_files_properties(compensated.cpp PROPERTIES COMPILE_OPTIONS "${UNFUSE
 foreach(build IN LISTS RCGLS_BUILDS)
   set(module _kernels_${build})
   nanobind_add_module(${module} NOMINSIZE NB_SUPPRESS_WARNINGS
-    blocks.cpp compensated.cpp exponential.cpp gram.cpp lazy_steps.cpp module.cpp order.cpp
+    blocks.cpp compensated.cpp exponential.cpp gram.cpp lazy_steps.cpp module.cpp moments.cpp
+    order.cpp
     products.cpp python.cpp steps.cpp structure.cpp sweep.cpp vectors.cpp)
   target_compile_definitions(${module} PRIVATE MODULE_NAME=${module})
   target_compile_options(${module} PRIVATE ${FLAGS} ${FLAGS_${build}})

@@ -13,6 +13,7 @@ void define_compensated(nb::module_&);
 void define_exponential(nb::module_&);
 void define_gram(nb::module_&);
 void define_lazy_steps(nb::module_&);
+void define_moments(nb::module_&);
 void define_order(nb::module_&);
 void define_products(nb::module_&);
 void define_steps(nb::module_&);
@@ -51,6 +52,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
     define_exponential(m);
     define_gram(m);
     define_lazy_steps(m);
+    define_moments(m);
     define_order(m);
     define_products(m);
     define_steps(m);
