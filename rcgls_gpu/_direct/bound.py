@@ -76,7 +76,9 @@ def solved_probes(factor: Factor, alphas: Host) -> tuple[Array, Host]:
 def sensitivity(factor: Factor, alphas: Host) -> Sensitivity:
     space, gram = factor.space, factor.gram
     sizes, _, inverse, root_inverse = _probed(factor, alphas)
-    is_sound = gram.roundoff * root_inverse**2 < LARGEST_DISTORTION
+    # A float32 factor's answers are always measured, so it need not allow for the worst.
+    roundoff = gram.typical_roundoff if gram.is_float32 else gram.roundoff
+    is_sound = roundoff * root_inverse**2 < LARGEST_DISTORTION
     return Sensitivity(
         np.where(is_sound, inverse, np.inf),
         np.where(is_sound, root_inverse, np.inf),

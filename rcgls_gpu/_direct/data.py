@@ -104,15 +104,23 @@ class Data:
 
     def centred(self, v: Array) -> Array:
         """Remove from weighted columns what the intercept explains. It may overwrite v."""
+        return self._less_mean(v)[0] if self.intercept else v
+
+    def _less_mean(self, v: Array) -> tuple[Array, Array]:
+        space = self.space
         if not self.intercept:
-            return v
-        along = self.space.transposed_product(self.constant, v)
-        return self.space.subtract_product(v, self.constant, along)
+            return v, space.zeros(1, v.shape[1])
+        along = space.transposed_product(self.constant, v)
+        return space.subtract_product(v, self.constant, along), along / self.weight**0.5
 
     def matmul(self, x: Array) -> Array:
         """Return ``B x``."""
+        return self.fitted(x)[0]
+
+    def fitted(self, x: Array) -> tuple[Array, Array]:
+        """Return ``B x``, and as a row the weighted mean of ``A x`` that centring took from it."""
         self.work.epochs += 0.5
-        return self.centred(scaled(self.roots, self.matrix.matmul(x)))
+        return self._less_mean(scaled(self.roots, self.matrix.matmul(x)))
 
     def rmatmul(self, u: Array) -> Array:
         """Return ``Bᵀ u``."""
@@ -126,12 +134,10 @@ class Data:
         if not self.intercept:
             return scaled(self.roots, values), space.zeros(1, len(columns))
         origin = self._origin(values[self._window, :])
-        values = space.copy(space.shifted(values, origin, self.roots, space.dtype))
-        along = space.transposed_product(self.constant, values)
-        means = along / self.weight**0.5
-        if origin is not None:
-            means = means + origin
-        return space.subtract_product(values, self.constant, along), means
+        b, means = self._less_mean(
+            space.copy(space.shifted(values, origin, self.roots, space.dtype))
+        )
+        return b, means if origin is None else means + origin
 
     def target_products(self, u: Array, columns: Host) -> Array:
         """Return ``uᵀb`` in float64 for those `centred_targets` b, a block of rows at a time."""
@@ -169,15 +175,15 @@ class Data:
     def _origin(self, block: Array) -> Array | None:
         """Return the weighted mean of the window's rows, unless it is small beside their spread."""
         stored = to_host(block)
-        rows = np.asarray(stored, np.float64)
         if self.weights is None:
-            shares, heaviest = np.full(len(rows), 1 / len(rows)), rows[0]
+            shares, heaviest = np.full(len(stored), 1 / len(stored)), 0
         else:
             weights = to_host(self.weights[self._window])
-            shares, heaviest = weights / (weights.sum() or 1.0), rows[weights.argmax()]
-        mean = heaviest + np.einsum("i,ij->j", shares, rows - heaviest)
-        deviations = rows - mean
-        variance = np.einsum("i,ij,ij->j", shares, deviations, deviations)
+            shares, heaviest = weights / (weights.sum() or 1.0), int(weights.argmax())
+        # Differences from one of the rows are exactly zero in a constant column.
+        steps = np.subtract(stored, stored[heaviest], dtype=np.float64)
+        step = shares @ steps
+        mean, variance = stored[heaviest] + step, shares @ (steps * steps) - step * step
         if (mean * mean <= _HARMLESS_OFFSET**2 * variance).all():
             return None
         # Float32 data gets an origin that it can hold, so that it can be shifted in float32.

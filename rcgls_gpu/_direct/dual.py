@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, ROUNDOFF, Array, Host, scaled, spans
+from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled, spans
 
 from .bound import Gain, Sensitivity, probes
 from .data import Data
-from .equations import Equations, RightHandSides, Solution
+from .equations import Equations, Evaluation, RightHandSides, Solution
 from .factor import Gram
-from .moments import block_height, sparse_gram
+from .moments import sparse_gram
 
 #: The roundings of an entry of K in its shift, its weights and its centring.
 _FURTHER_ROUNDOFFS = 8
@@ -93,6 +93,25 @@ class RowEquations(Equations):
         squares = self.space.to_host(self.space.dot(solution.z, solution.z))
         return np.asarray(solution.alphas * np.sqrt(squares))
 
+    def evaluator(self, rhs: RightHandSides, alphas: Host) -> Callable[[Array], Evaluation]:
+        space, shifts = self.space, self.space.asarray(alphas)
+
+        def evaluate(z: Array) -> Evaluation:
+            z = self._centred(z)
+            x = self._exact_coefficients(z)
+            fitted, level = self.data.fitted(x)
+            errors = rhs.c - fitted
+            residual = errors - shifts * z
+            reported = errors if self.side == "dual" else residual
+            norms = np.sqrt(space.to_host(space.dot(reported, reported)))
+            return Evaluation(z, x, residual, rhs.means - level, norms)
+
+        return evaluate
+
+    @abstractmethod
+    def _exact_coefficients(self, z: Array) -> Array:
+        """Return x, from the data and in float64."""
+
     def through_data(self, v: Array) -> tuple[Array, Array]:
         product = self._product(v)
         if self.data.intercept:
@@ -127,7 +146,7 @@ class DualEquations(RowEquations):
         data, space, origin, scale = self.data, self.space, self._origin, self._column_scale
         rows, size = data.matrix.shape
         transposed: Any = data.matrix.T
-        for span in spans(size, block_height(space, rows, 0)):
+        for span in spans(size, space.block_height(rows, 0)):
             columns = transposed.dense_rows(span).T
             shift = None if origin is None else origin[span]
             if scale is None:
@@ -175,10 +194,31 @@ class DualEquations(RowEquations):
 
         Forming x from z adds an error as large as that of an entry of G.
         """
-        penalty = self.data.penalty
-        stretch = 1.0 if penalty is None else float(self.space.xp.min(penalty)) ** -0.5
+        stretch = self._stretch
         worst = sensitivity.size / (2 * sensitivity.least_eigenvalue**0.5)
         return Gain(stretch * (sensitivity.root_inverse + 1), stretch * (worst + 1))
+
+    def correction_norms(self, correction: Array, residual: Array) -> Host:
+        energy = self.space.to_host(self.space.dot(correction, residual))
+        return np.asarray(self._stretch * np.sqrt(np.abs(energy)))
+
+    def residual_roundoffs(self) -> float:
+        """Products with A are centred afterwards, so they cancel if its mean is large."""
+        space, data, offset = self.space, self.data, 0.0
+        if self._origin is not None:
+            squares = space.xp.sum(self._origin * self._over_penalty(self._origin[:, None])[:, 0])
+            offset = (
+                data.weight * float(squares) / (float(space.xp.sum(self.gram.magnitudes)) or 1.0)
+            )
+        return float((data.matrix.shape[1] * (1 + offset)) ** 0.5)
+
+    @cached_property
+    def _stretch(self) -> float:
+        """The most by which undoing the columns' scaling lengthens a vector."""
+        return 1.0 if self._column_scale is None else float(self.space.xp.max(self._column_scale))
+
+    def _exact_coefficients(self, z: Array) -> Array:
+        return self._over_penalty(self.data.rmatmul(z))
 
     def pulled_back(self, w: Array) -> Array:
         return self.data.matmul(self._over_penalty(w))
@@ -204,19 +244,19 @@ class KernelEquations(RowEquations):
         self.data.work.epochs += 1.0
         stored = self.data.dense_rows(slice(0, self.data.matrix.shape[0]))
         K = self.space.cast(stored, self.dtype)
-        return K, self.entry_roundoffs + self._asymmetry(K), K is not stored
+        # A float32 factor's answers are checked against the whole of K.
+        asymmetry = self._asymmetry(K) if self.dtype == self.space.dtype else 0.0
+        return K, self.entry_roundoffs + asymmetry, K is not stored
 
     def _asymmetry(self, K: Array) -> float:
         """Return, in roundoffs, how far K's triangles differ: a factorisation reads only one."""
         space, size = self.space, K.shape[0]
         diagonal = space.xp.abs(space.diagonal(K))
         scale = space.ratio(space.ones(size), diagonal**0.5)[:, None]
-        v = space.cast(scale * space.asarray(probes(size)[:, :1]), K.dtype)
-        difference = scale * space.cast(space.matmul(K, v) - space.matmul(K.T, v), space.dtype)
+        v = scale * space.asarray(probes(size)[:, :1])
+        difference = scale * (space.matmul(K, v) - space.matmul(K.T, v))
         typical = float(space.dot(difference, difference)[0]) ** 0.5 / size
-        return (
-            _ASYMMETRY_MARGIN * typical / (ROUNDOFF if K.dtype == space.dtype else FLOAT32_ROUNDOFF)
-        )
+        return _ASYMMETRY_MARGIN * typical / ROUNDOFF
 
     def coefficients(self, z: Array) -> Array:
         return self.dual_coefficients(z)
@@ -229,10 +269,22 @@ class KernelEquations(RowEquations):
         return np.sqrt(space.to_host(space.dot(residual, residual)))
 
     def gain(self, sensitivity: Sensitivity) -> Gain:
-        roots = self.data.roots
-        stretch = 1.0 if roots is None else float(self.space.xp.max(roots))
         likely, worst = super().gain(sensitivity)
-        return Gain(stretch * likely, stretch * worst)
+        return Gain(self._stretch * likely, self._stretch * worst)
+
+    def correction_norms(self, correction: Array, residual: Array) -> Host:
+        return self._stretch * super().correction_norms(correction, residual)
+
+    def residual_roundoffs(self) -> float:
+        return float(self.gram.size**0.5 + self.entry_roundoffs)
+
+    @cached_property
+    def _stretch(self) -> float:
+        """The most by which the weights lengthen a vector."""
+        return 1.0 if self.data.roots is None else float(self.space.xp.max(self.data.roots))
+
+    def _exact_coefficients(self, z: Array) -> Array:
+        return scaled(self.data.roots, z)
 
     def pulled_back(self, w: Array) -> Array:
         return self._centred(scaled(self.data.roots, w))

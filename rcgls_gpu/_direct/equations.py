@@ -12,6 +12,7 @@ weighted and centred on both sides, as the dual's G is.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -64,6 +65,17 @@ class Solution(NamedTuple):
         return Solution(self.rhs.take(space, columns), self.alphas[columns], z, x)
 
 
+class Evaluation(NamedTuple):
+    """What follows from some columns' z, by float64 products with the data."""
+
+    z: Array
+    x: Array
+    #: ``c - H z``.
+    residual: Array
+    intercepts: Array
+    residual_norms: Host
+
+
 class Equations(ABC):
     """`data` is None where the rows are gone, so that answers cannot be checked against them."""
 
@@ -108,10 +120,24 @@ class Equations(ABC):
         """Return how much an error in the equations moves x."""
         return Gain(sensitivity.inverse, sensitivity.size / sensitivity.least_eigenvalue)
 
-    @abstractmethod
+    # The rest checks answers against the data, in float64, and so needs the data.
+
+    def evaluator(self, rhs: RightHandSides, alphas: Host) -> Callable[[Array], Evaluation]:
+        """Return the function that evaluates a z for those columns."""
+        raise NotImplementedError
+
+    def correction_norms(self, correction: Array, residual: Array) -> Host:
+        """Return a bound on how far x moves if z moves by ``correction = H⁻¹ residual``."""
+        return np.sqrt(self.space.to_host(self.space.dot(correction, correction)))
+
+    def residual_roundoffs(self) -> float:
+        """Return the usual rounding error of an evaluation, as that of an entry of G."""
+        raise NotImplementedError
+
     def through_data(self, v: Array) -> tuple[Array, Array]:
-        """Return ``G v``, and the u with ``uᵀb = vᵀc``, from the data alone and in float64."""
+        """Return ``G v``, and the u with ``uᵀb = vᵀc``."""
+        raise NotImplementedError
 
     def pulled_back(self, w: Array) -> Array:
-        """Return the v with ``vᵀz = wᵀx``, from the data alone and in float64."""
+        """Return the v with ``vᵀz = wᵀx``."""
         return w

@@ -19,7 +19,7 @@ _LEAST_ROUNDOFFS = 64
 #: The error of an eigendecomposition, in roundoffs of the largest eigenvalue.
 _EIGENVALUE_ROUNDOFFS = 16
 #: Products below this lose digits to underflow, so no magnitude is taken to be smaller.
-_LEAST_MAGNITUDE = 1e-280
+_LEAST_MAGNITUDE, _LEAST_FLOAT32_MAGNITUDE = 1e-280, 1e-28
 #: The usual error of an entry of a float32 H, in roundoffs.
 _FLOAT32_ROUNDOFFS = 8
 #: In a QR factor, this share of its magnitude keeps a column that has no penalty independent.
@@ -100,7 +100,9 @@ class Factor(ABC):
     def __init__(self, gram: Gram, magnitudes: Array) -> None:
         self.gram, self.space = gram, gram.space
         #: G's magnitudes, raised if the factorisation spreads rounding errors among the unknowns.
-        self.magnitudes = magnitudes + _LEAST_MAGNITUDE
+        self.magnitudes = magnitudes + (
+            _LEAST_FLOAT32_MAGNITUDE if gram.is_float32 else _LEAST_MAGNITUDE
+        )
 
     @abstractmethod
     def forward(self, v: Array) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from rcgls_backends.dispatch import space_of
 from rcgls_backends.interface.arrays import Array, scaled, spans, to_host
 from rcgls_backends.interface.operator import Operator, Partitioned
-from rcgls_backends.interface.space import Space
+from rcgls_backends.interface.space import RowProducts
 from rcgls_backends.interface.view import View
 
 from .._problems.targets import Targets
@@ -24,11 +24,6 @@ from .data import Data
 
 #: The roundings of a product besides those of its sum: in the shift, the weights and the centring.
 _FURTHER_ROUNDOFFS = 8
-#: Blocks are at least this many times as tall as they are wide, up to `_TALL` rows, so that adding
-#: up their Gram matrices costs little beside forming them.
-_ASPECT, _TALL = 8, 4096
-#: Many targets make a block shorter, to spare memory, but not below this.
-_SHORT = 512
 #: The most arrays in one fused sum, since a device limits the arguments of a kernel.
 _TERMS_AT_ONCE = 8
 
@@ -151,24 +146,6 @@ class Moments:
         )
 
 
-class _Sums(NamedTuple):
-    """Products about an origin, of A's rows with themselves and with ``[targets, 1]``."""
-
-    gram: Any
-    cross: Array
-    #: The weighted sums of the targets, and of their squares.
-    totals: Array
-    squares: Array
-
-    def plus(self, other: _Sums) -> _Sums:
-        """Add in place, where the array library allows."""
-        gram, cross = self.gram, self.cross
-        if gram is not None:
-            gram += other.gram
-        cross += other.cross
-        return _Sums(gram, cross, self.totals + other.totals, self.squares + other.squares)
-
-
 def merged(parts: Sequence[Moments]) -> Moments:
     """Return the moments of all the parts' rows: the parts' own, plus those of their means."""
     heaviest = max(parts, key=lambda part: part.weight)
@@ -216,15 +193,11 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
         task = partial(_moments_of_partition, with_gram=with_gram)
         found: Moments = matrix.reduce_rows(task, merged, data.targets.array, data.weights)
         return found
-    if data.is_dense:
-        sums, roundoffs = _dense_sums(data, dtype, with_gram)
-    else:
-        sums, roundoffs = _sparse_sums(data, with_gram), matrix.T.terms
+    sums = _dense_sums(data, dtype, with_gram) if data.is_dense else _sparse_sums(data, with_gram)
 
-    # The last column holds the sums, from which the products are centred.
     weight = data.weight or 1.0
-    offset = space.cast(sums.cross[:, -1], space.dtype) / weight
-    target_offset = space.cast(sums.totals, space.dtype) / weight
+    offset = space.cast(sums.sums, space.dtype) / weight
+    target_offset = space.cast(sums.target_sums, space.dtype) / weight
     origin = space.zeros(matrix.shape[1]) if data.origin is None else data.origin
     target_origin = data.target_origin
     if target_origin is None:
@@ -235,62 +208,45 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
         Mean(origin, offset),
         Mean(target_origin, target_offset),
         sums.gram,
-        sums.cross[:, :-1],
+        sums.cross,
         squares,
         space.diagonal(sums.gram) if with_gram else None,
         squares,
-        float(roundoffs + _FURTHER_ROUNDOFFS),
+        float(sums.additions + _FURTHER_ROUNDOFFS),
     )
     return about_origin._plus_row(-weight, offset, target_offset)
 
 
-def block_height(space: Space, size: int, targets: int) -> int:
-    """Return the rows in a block from which a Gram matrix of that size is summed."""
-    tall = min(_ASPECT * size, _TALL, max(_SHORT, _TALL**2 // (4 * max(targets, 1))))
-    return max(space.block_entries // (size + targets), tall)
-
-
-def _dense_sums(data: Data, dtype: Any, with_gram: bool) -> tuple[_Sums, int]:
-    """Return the sums over blocks of rows, and the most additions that any term goes through."""
+def _dense_sums(data: Data, dtype: Any, with_gram: bool) -> RowProducts:
     space, (rows, size) = data.space, data.matrix.shape
-    height = block_height(space, size, data.targets.count)
-    origin, target_origin, roots = data.origin, data.target_origin, data.roots
+    origins, roots = (data.origin, data.target_origin), data.roots
 
-    def sums_of(span: slice) -> _Sums:
+    def sums_of(span: slice) -> RowProducts:
+        X, Y = data.dense_rows(span), data.targets.stored_rows(span)
         scale = None if roots is None else roots[span]
-        X = space.shifted(data.dense_rows(span), origin, scale, dtype)
-        Y = space.shifted(data.targets.stored_rows(span), target_origin, scale, dtype)
-        Z, totals, squares = _with_ones(space, Y, scale)
-        return _Sums(space.syrk(X) if with_gram else None, space.matmul(X.T, Z), totals, squares)
+        return space.row_products(X, Y, origins, scale, dtype, with_gram)
 
-    def total_of(share: Sequence[slice]) -> _Sums:
-        return reduce(_Sums.plus, map(sums_of, share))
+    def total_of(share: Sequence[slice]) -> RowProducts:
+        return reduce(RowProducts.plus, map(sums_of, share))
 
-    shares = space.share_rows(rows, size, height)
-    additions = min(height, rows) + sum(map(len, shares))
-    return reduce(_Sums.plus, space.map(total_of, shares)), additions
+    shares = space.share_rows(rows, size, space.product_height(size, data.targets.count, dtype))
+    return reduce(RowProducts.plus, space.map(total_of, shares))
 
 
-def _sparse_sums(data: Data, with_gram: bool) -> _Sums:
+def _sparse_sums(data: Data, with_gram: bool) -> RowProducts:
     matrix, space, roots = data.matrix, data.space, data.roots
     stored = data.targets.stored_rows(slice(0, matrix.shape[0]))
     Y = space.shifted(stored, data.target_origin, roots, space.dtype)
-    Z, totals, squares = _with_ones(space, Y, roots)
+    ones = (space.ones(Y.shape[0]) if roots is None else roots)[:, None]
+    both = matrix.T.matmul(scaled(roots, space.xp.concat([Y, ones], axis=1)))
     gram = sparse_gram(matrix, roots) if with_gram else None
-    return _Sums(gram, matrix.T.matmul(scaled(roots, Z)), totals, squares)
+    target_sums, squares = space.transposed_product(ones, Y)[0, :], space.dot(Y, Y)
+    return RowProducts(gram, both[:, :-1], both[:, -1], target_sums, squares, matrix.T.terms)
 
 
 def sparse_gram(matrix: Operator, scale: Array | None) -> Array:
     """Return the whole Gram matrix of a sparse matrix's scaled rows."""
     return matrix.space.symmetric(View(matrix, scale).gram(matrix.space.dtype))
-
-
-def _with_ones(space: Space, Y: Array, scale: Array | None) -> tuple[Array, Array, Array]:
-    """Return weighted targets with the weighted ones as a last column, and the targets' weighted
-    sums and sums of squares.
-    """
-    ones = space.cast(space.ones(Y.shape[0]) if scale is None else scale, Y.dtype)[:, None]
-    return space.xp.concat([Y, ones], axis=1), space.matmul(ones.T, Y)[0, :], space.dot(Y, Y)
 
 
 def _moments_of_partition(matrix: Operator, targets: Any, weights: Any, with_gram: bool) -> Moments:

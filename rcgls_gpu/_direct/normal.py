@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import Array, Host, spans
+from rcgls_backends.interface.arrays import Array, Host, scaled, spans
 from rcgls_backends.interface.space import Space
 from rcgls_backends.interface.view import view_of
 
 from .._planning import costs
 from .data import Data
-from .equations import Equations, RightHandSides, Solution
+from .equations import Equations, Evaluation, RightHandSides, Solution
 from .factor import QR, Factor, Gram
 from .moments import Moments, moments_of
 from .singular import PseudoInverse
@@ -22,8 +23,8 @@ from .singular import PseudoInverse
 #: The most targets whose products with A are formed in one pass.
 TARGET_BATCH = 2048
 #: The relative error that a squared residual may have, by a cautious estimate, if it is taken from
-#: float64 or from float32 moments. The real error is about a hundred times less.
-_RESIDUAL_ERROR, _FLOAT32_RESIDUAL_ERROR = 1e-6, 0.02
+#: float64 or from float32 moments. The real error is ten or more times less.
+_RESIDUAL_ERROR, _FLOAT32_RESIDUAL_ERROR = 1e-6, 0.005
 
 
 class _FromMoments(Equations):
@@ -85,9 +86,6 @@ class StoredEquations(_FromMoments):
     def residual_norms(self, solution: Solution, z_norms: Host, wanted: Host) -> Host:
         return np.sqrt(self._residual_squares(solution))
 
-    def through_data(self, v: Array) -> tuple[Array, Array]:
-        raise NotImplementedError("The rows are gone.")
-
     def last_resort(self, alpha: float) -> Factor:
         """The pseudo-inverse. Without the rows, its answers have no bound."""
         return PseudoInverse(self.gram, alpha)
@@ -140,6 +138,25 @@ class NormalEquations(_FromMoments):
             residual = b - data.matmul(space.take(solution.x, columns, axis=1))
             squares[columns] = space.to_host(space.dot(residual, residual))
         return np.sqrt(squares)
+
+    def evaluator(self, rhs: RightHandSides, alphas: Host) -> Callable[[Array], Evaluation]:
+        data, space, shifts = self.data, self.space, self.space.asarray(alphas)
+        b, means = data.centred_targets(rhs.targets)
+
+        def evaluate(x: Array) -> Evaluation:
+            fitted, level = data.fitted(x)
+            errors = b - fitted
+            norms = np.sqrt(space.to_host(space.dot(errors, errors)))
+            residual = data.rmatmul(errors) - shifts * scaled(self.penalty, x)
+            return Evaluation(x, x, scaled(self.gram.live, residual), means - level, norms)
+
+        return evaluate
+
+    def residual_roundoffs(self) -> float:
+        """Products with A are centred afterwards, so they cancel if a column's mean is large."""
+        data, space = self.data, self.space
+        offsets = space.ratio(data.weight * self.mean**2, self.gram.magnitudes)
+        return float((data.matrix.shape[0] * (1 + float(space.xp.max(offsets)))) ** 0.5)
 
     def through_data(self, v: Array) -> tuple[Array, Array]:
         # Centring again removes what the first time left of a large mean.

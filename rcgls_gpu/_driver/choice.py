@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-from rcgls_backends.interface.operator import Operator, Rows
+from rcgls_backends.interface.operator import Columns, Operator, Rows
 from rcgls_backends.interface.view import view_of
 
+from .._direct.checks import MANY_TARGETS
 from .._planning import costs
 from .._problems.options import Options, SideName
 
 #: The epochs that a direct solve may cost. An iteration on dense data that suits it takes about the
 #: first, with its set-up and checks. On sparse data, it takes about the second.
-_DENSE_EPOCHS, _SPARSE_EPOCHS = 14.0, 20.0
-#: Float32 products need a check of their own, which pays from this many targets and unknowns on.
-_FLOAT32_TARGETS = _FLOAT32_UNKNOWNS = 64
+_DENSE_EPOCHS, _SPARSE_EPOCHS = 14.0, 16.0
+#: The flops that each entry of a sparse matrix's Gram matrix costs to clear, centre and copy.
+_SPARSE_GRAM_ENTRY = 1000.0
+#: The epochs that check a float32 factor's answers: by refinement, for answers that will be in
+#: float32 and in float64, and by sampling.
+_FLOAT32_STEPS, _FLOAT64_STEPS, _SAMPLING_EPOCHS = 1.5, 4.0, 4.0
+#: Refinement cannot show a `tol` below this.
+_LEAST_REFINED_TOL = 1e-8
 
 
 def allows_direct(options: Options, side: SideName) -> bool:
@@ -32,18 +38,35 @@ def gram_fits(matrix: Operator) -> bool:
     """Tell whether the Gram matrix of this matrix's columns can be formed and stored."""
     if matrix.rates.partitions:  # Every partition sends one.
         return 8 * matrix.shape[1] ** 2 <= costs.GRAM_BUDGET // 8
-    return 8 * matrix.shape[1] ** 2 <= costs.GRAM_BUDGET and isinstance(matrix, Rows)
+    has_entries = isinstance(matrix, Rows) and isinstance(matrix, Columns)
+    return 8 * matrix.shape[1] ** 2 <= costs.GRAM_BUDGET and has_entries
 
 
-def float_types(matrix: Operator, is_dense: bool, alphas: int, columns: int) -> list[Any]:
-    """Return the float types in which to try the products, in order."""
-    space = matrix.space
-    is_worth_checking = (
-        columns >= _FLOAT32_TARGETS * alphas and min(matrix.shape) >= _FLOAT32_UNKNOWNS
-    )
-    if is_dense and matrix.dtype != space.dtype and is_worth_checking:
-        return [matrix.dtype, space.dtype]
-    return [space.dtype]
+def float_types(
+    matrix: Operator,
+    is_dense: bool,
+    alphas: int,
+    columns: int,
+    tol: float = 1e-4,
+    is_formed: bool = False,
+) -> list[Any]:
+    """Return the float types in which to try the direct solver, in order.
+
+    Float32 comes first if it saves more than it costs to check its answers.
+    """
+    space, rates = matrix.space, matrix.rates
+    is_float32, is_sampled = matrix.dtype != space.dtype, columns >= MANY_TARGETS * alphas
+    if not is_dense or tol < _LEAST_REFINED_TOL or (is_sampled and not is_float32):
+        return [space.dtype]
+    epoch = rates.flops_per_entry * (matrix.entries + rates.overhead)
+    epochs = direct_epochs(matrix, is_dense, space.dtype, alphas, is_formed=is_formed)
+    if is_sampled:
+        epochs += 2.0 * columns / alphas * matrix.entries / epoch
+        checking = _SAMPLING_EPOCHS * alphas
+    else:
+        checking = (_FLOAT32_STEPS if is_float32 else _FLOAT64_STEPS) * costs.epoch_length(columns)
+    saving = epochs * (1 - 1 / rates.float32_speedup)
+    return [space.xp.float32, space.dtype] if saving > checking else [space.dtype]
 
 
 def direct_epochs(
@@ -62,6 +85,8 @@ def direct_epochs(
     flops = factorings * min(alphas * costs.CHOLESKY, costs.EIGENDECOMPOSITION) * size**3
     if not is_formed:
         flops += float(matrix.shape[0]) * size**2 if is_dense else view_of(matrix).gram_flops()[0]
+    if not is_dense:
+        flops += factorings * _SPARSE_GRAM_ENTRY * size**2
     if dtype != matrix.space.dtype:
         flops /= rates.float32_speedup
     return flops / (rates.flops_per_entry * (matrix.entries + rates.overhead))

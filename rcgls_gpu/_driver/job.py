@@ -76,16 +76,20 @@ class Job:
     def prefers_factoring(self, answers: list[Answer]) -> bool:
         """Tell whether the direct solver should go first, if the matrix is a dense and stored K."""
         matrix, columns = self.operand.matrix, sum(len(answer.pending) for answer in answers)
+        dtype = choice.float_types(matrix, True, len(answers), columns, self.tol, True)[0]
         return (
             choice.allows_direct(self.options, "primal")
             and choice.gram_fits(matrix)
-            and choice.factoring_pays(matrix, True, self.space.dtype, len(answers), columns, True)
+            and choice.factoring_pays(matrix, True, dtype, len(answers), columns, True)
         )
 
     def run_directly(self, roundoffs: float, answers: list[Answer], progress: Progress) -> None:
         """Answer what factoring can, if the matrix is a K whose entries carry those roundoffs."""
         data = Data(self.operand.matrix, self.targets)
-        self._solve_directly(KernelEquations(data, roundoffs), answers, progress)
+        matrix, columns = data.matrix, sum(len(answer.pending) for answer in answers)
+        for dtype in choice.float_types(matrix, True, len(answers), columns, self.tol, True):
+            if any(len(answer.pending) for answer in answers):
+                self._solve_directly(KernelEquations(data, roundoffs, dtype), answers, progress)
 
     def _solve_directly(
         self, equations: Equations, answers: list[Answer], progress: Progress

@@ -107,9 +107,15 @@ class Regression(Job):
         return self._equations[dtype]
 
     def _try_directly(self, answers: list[Answer], progress: Progress) -> None:
+        if self.side == "dual" and self.data.penalty is not None:
+            # At alpha 0, x is the shortest in the plain norm, whatever the penalty factors are.
+            answers = [answer for answer in answers if answer.alpha > 0]
         matrix, is_dense, alphas = self.short_columns, self.data.is_dense, len(answers)
-        dtypes = choice.float_types(matrix, is_dense, alphas, _columns(answers))
-        for dtype in dtypes[-1:] if self.space.dtype in self._equations else dtypes:
+        dtypes = [self.space.dtype]
+        # Without a penalty, G is too often singular for float32.
+        if self.space.dtype not in self._equations and any(answer.alpha for answer in answers):
+            dtypes = choice.float_types(matrix, is_dense, alphas, _columns(answers), self.tol)
+        for dtype in dtypes:
             columns = _columns(answers)
             if columns and (
                 dtype in self._equations

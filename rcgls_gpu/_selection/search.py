@@ -18,6 +18,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import Host, spans
 from rcgls_backends.interface.memory import capacity
 
+from .._direct.checks import MANY_TARGETS
 from .._direct.data import Data
 from .._direct.dual import DualEquations, RowEquations
 from .._direct.moments import merged, moments_of
@@ -240,6 +241,8 @@ class Search:
                 unsettled[i] = fill_split(
                     K, roundoffs, group.splits[i].train, tallies[i], self.alphas
                 )
+        if self.data.penalty is not None:  # At alpha 0 the penalty factors do not count.
+            unsettled |= self.alphas == 0
         return unsettled
 
 
@@ -256,8 +259,11 @@ def suits_complement(split: Split, tally: Tally) -> bool:
 def float_types(data: Data, scoring: Scoring, magnitude: float = 1.0) -> list[Any]:
     """Return the float types in which to try the targets' predictions, in order."""
     space, xp, count = data.space, data.space.xp, data.targets.count
-    dtypes = choice.float_types(data.matrix, data.is_dense, 1, count)
-    if len(dtypes) == 1 or not scoring.allows_float32:
+    dtypes = [xp.float32, space.dtype]
+    is_large = count >= MANY_TARGETS and min(data.matrix.shape) >= MANY_TARGETS
+    if not (
+        is_large and data.is_dense and data.matrix.dtype == xp.float32 and scoring.allows_float32
+    ):
         return dtypes[-1:]
     sizes = [np.array([magnitude**0.5])]
     if data.weights is not None:

@@ -12,7 +12,6 @@ from rcgls_backends.interface.space import Space
 
 from .._direct.bound import LARGEST_DISTORTION
 from .._direct.factor import QR, Factor, factors
-from .._direct.moments import block_height
 from .._direct.normal import NormalEquations
 from .._progress import Progress
 from .predictions import TILE_BLOCKS
@@ -90,6 +89,12 @@ class _Pass:
             is_sound = self.roundoff * condition < LARGEST_DISTORTION
         self.which = which[is_sound]
         self.filters = factor.filters(alphas[self.which])
+        self._to_leverage = self.filters
+        self._to_gain = self.filters + self.sizes * self.filters**2
+        if self.data.intercept:  # Its column is one more, with a filter of 1.
+            ones = space.ones(1, len(self.which))
+            self._to_leverage = space.xp.concat([self._to_leverage, ones])
+            self._to_gain = space.xp.concat([self._to_gain, ones])
         #: By row, the errors that came from refitting.
         self.refitted: dict[int, Host] = {}
 
@@ -105,26 +110,25 @@ class _Pass:
         scaled_norms = np.sqrt(space.to_host(space.xp.concat(scaled_squares, axis=1)))
 
         tally.clear(self.which)
-        height = block_height(space, size, 4 * len(self.which))
+        height = space.block_height(size, 4 * len(self.which))
         blocks = spans(rows, height)
-        tables = []
+        squares = space.zeros(3, len(self.which))
         for number, span in enumerate(blocks):
-            tables.append(self._block(span, rotated))
+            squares += self._block(span, rotated)
             progress.show((number + 1) / len(blocks))
-        per_size, per_norm = np.sqrt(np.sum(tables, axis=0)[:2, :, None])
-        relative = np.max(tables, axis=0)[2]
+        per_size, per_norm, relative = self.roundoff * np.sqrt(space.to_host(squares))
 
         sizes = np.sqrt(space.to_host(moments.target_magnitudes))
         tolerated = tally.tolerated(self.which, slice(None), sizes)
-        noise = per_size * sizes + per_norm * scaled_norms
+        noise = per_size[:, None] * sizes + per_norm[:, None] * scaled_norms
         return np.asarray((noise <= tolerated).all(axis=1) & (relative <= ACCURACY))
 
     def with_lone_rows_refitted(self, refit: Callable[[int, int], Host]) -> Host:
         """Run again at the one alpha, with the errors of rows whose leverage is all but 1 given."""
         space, rows = self.space, self.data.matrix.shape[0]
-        blocks = spans(rows, block_height(space, self.factor.gram.size, 0))
-        slack = [self._leverages(self._rotated_rows(span), span)[0] for span in blocks]
-        slack = space.to_host(space.xp.concat(slack))[:, 0]
+        blocks = spans(rows, space.block_height(self.factor.gram.size, 0))
+        leverages = [self._leverages(self._rotated_rows(span), span)[0] for span in blocks]
+        slack = 1.0 - space.to_host(space.xp.concat(leverages))[:, 0]
         lone = np.argsort(slack)[:_MOST_LONE_ROWS]
         self.refitted = {row: refit(row, self.which[0]) for row in lone if slack[row] < ACCURACY}
         return self.run(Progress()) if self.refitted else np.zeros(1, bool)
@@ -147,63 +151,59 @@ class _Pass:
         ones = space.ones(products.shape[0]) if roots is None else roots
         return space.add_outer(products, ones, -level)
 
-    def _leverages(self, R: Array, span: slice) -> tuple[Array, Array, Array]:
-        """Return one less the leverages, the leverages, and ``‖S H⁻¹ b‖²``, for each row b."""
-        space, count = self.space, len(self.which)
-        both = space.xp.concat([self.filters, self.sizes * self.filters**2], axis=1)
-        table = space.matmul(R * R, both)
-        leverage = table[:, :count]
+    def _leverages(self, R: Array, span: slice) -> tuple[Array, Array]:
+        """Return for each row b and alpha the leverage, and ``‖S H⁻¹ b‖²`` plus the leverage."""
+        space, squares = self.space, R * R
         if self.data.intercept:
-            leverage = leverage + self.data.constant[span, :] ** 2
-        return 1.0 - leverage, leverage, table[:, count:] + leverage
+            squares = space.xp.concat([squares, self.data.constant[span, :] ** 2], axis=1)
+        return space.matmul(squares, self._to_leverage), space.matmul(squares, self._to_gain)
 
-    def _block(self, span: slice, rotated: list[Array]) -> Host:
+    def _block(self, span: slice, rotated: list[Array]) -> Array:
         """Tally a block of rows.
 
-        Return for each alpha the squared rounding error for each unit of t and of ``‖S x‖``, and
-        the largest relative error that a leverage causes.
+        Return for each alpha the sums over the rows of three squared errors, for each unit of
+        roundoff: for each unit of t, for each unit of ``‖S x‖``, and that of the leverage.
         """
         space, xp = self.space, self.space.xp
         R = self._rotated_rows(span)
-        slack, leverage, gain = self._leverages(R, span)
-        inverse = 1.0 / xp.maximum(slack, self.roundoff)
+        leverage, gain = self._leverages(R, span)
+        inverse = 1.0 / xp.maximum(1.0 - leverage, self.roundoff)
         if self.refitted:
             is_own = ~np.isin(np.arange(span.start, span.stop), list(self.refitted))
             inverse = inverse * space.asarray(is_own)[:, None]
         self._add_errors(span, R, inverse, rotated)
 
-        other = leverage if self.is_qr else gain
-        squares = self.roundoff**2 * inverse * inverse
-        per_size, per_norm = space.dot(gain, squares), space.dot(other, squares)
+        gain = gain * inverse
+        other = leverage * inverse if self.is_qr else gain
+        per_size = gain
         if self.dtype != space.dtype:
             # Rounding spreads over the terms of a prediction, whose squares add up to about t².
-            error = (_FLOAT32_ROUNDOFFS * FLOAT32_ROUNDOFF) ** 2 / R.shape[1]
-            per_size = per_size + error * space.dot(leverage * inverse, inverse)
-        relative = self.roundoff * xp.max(xp.sqrt(gain * other) * inverse, axis=0)
-        return space.to_host(xp.stack([per_size, per_norm, relative]))
+            error = (_FLOAT32_ROUNDOFFS * FLOAT32_ROUNDOFF / self.roundoff) ** 2 / R.shape[1]
+            per_size = gain + error * leverage * inverse
+        return space.dots([(per_size, inverse), (other, inverse), (gain, other)])
 
     def _add_errors(self, span: slice, R: Array, inverse: Array, rotated: list[Array]) -> None:
-        space, data, dtype = self.space, self.data, self.dtype
+        space, data, dtype, tally = self.space, self.data, self.dtype, self.tally
         roots = None if data.roots is None else data.roots[span]
-        if roots is not None:  # A row of no weight gets an error of 0.
+        only_squares = tally.scoring.is_of_squares and not self.refitted
+        if roots is not None and not only_squares:  # A row of no weight gets an error of 0.
             inverse = scaled(space.ratio(space.ones(roots.shape[0]), roots), inverse)
         R, inverse = space.cast(R, dtype), space.cast(inverse, dtype)
-        filters = space.cast(self.filters, dtype)
-        means = self.moments.target_mean.value if data.intercept else None
-        for batch, c in zip(self.tally.batches(), rotated, strict=True):
-            columns = np.arange(batch.start, batch.stop)
-            stored = data.targets.block(span, columns, space.dtype)
-            b = space.cast(
-                space.shifted(stored, None if means is None else means[batch], roots, space.dtype),
-                dtype,
-            )
-            for own, errors in _filtered_products(space, R, filters, c):
-                errors -= b[own, None, :]
-                errors *= -inverse[own, :, None]
+        filters, means = space.cast(self.filters, dtype), self.moments.target_mean.value
+        stored = data.targets.stored_rows(span)
+        for batch, c in zip(tally.batches(), rotated, strict=True):
+            wide = space.cast(stored[:, batch], space.dtype)
+            b = space.shifted(wide, means[batch] if data.intercept else None, roots, dtype)
+            for own, fitted in _filtered_products(space, R, filters, c):
+                if only_squares:
+                    squares = space.error_squares(fitted, b[own, :], inverse[own, :])
+                    tally.squares[self.which, batch] += space.to_host(squares)
+                    continue
+                errors = (b[own, None, :] - fitted) * inverse[own, :, None]
                 rows = slice(span.start + own.start, span.start + own.stop)
                 if self.refitted:
                     errors += space.asarray(self._given_errors(rows)[:, None, batch])
-                self.tally.add(self.which, rows, columns, errors)
+                tally.add(self.which, rows, np.arange(batch.start, batch.stop), errors)
 
     def _given_errors(self, rows: slice) -> Host:
         """Return the errors of the refitted rows in a span, and 0 for the others."""

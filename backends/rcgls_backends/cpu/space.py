@@ -11,7 +11,7 @@ import numpy as np
 
 from ..array_api.matrix import is_run
 from ..interface.arrays import Array, Host, spans
-from ..interface.space import Pair
+from ..interface.space import Pair, RowProducts
 from . import kernels, threads
 from .kernels import NOTHING, or_nothing
 from .lapack import LapackSpace
@@ -23,6 +23,10 @@ _Value = TypeVar("_Value")
 _MANY = 64
 #: The entries of a temporary product that stays in the cache until it is subtracted.
 _BLOCK_ENTRIES = 1 << 17
+#: Up to this many columns, a kernel multiplies rows more quickly than BLAS does with its copies.
+_NARROW_ROWS = 200
+#: That kernel takes this many rows at a time.
+_KERNEL_ROWS = 1 << 15
 
 
 class CpuSpace(LapackSpace):
@@ -134,6 +138,47 @@ class CpuSpace(LapackSpace):
         down, across = (NOTHING, or_nothing(scale)), (origin, NOTHING)
         return centred_block(block, is_by_columns(block), down, across, dtype)
 
+    def product_height(self, size: int, targets: int, dtype: Any) -> int:
+        if self._has_row_kernel(size, targets, dtype):
+            return _KERNEL_ROWS
+        return super().product_height(size, targets, dtype)
+
+    def _has_row_kernel(self, size: int, targets: int, dtype: Any) -> bool:
+        is_narrow = size + targets < _NARROW_ROWS
+        return is_narrow and dtype == self.dtype and kernels.native is not None
+
+    def row_products(
+        self, X: Any, Y: Any, origins: Any, scale: Any, dtype: Any, with_gram: bool
+    ) -> RowProducts:
+        (rows, size), targets, native = X.shape, Y.shape[1], kernels.native
+        if not self._has_row_kernel(size, targets, dtype):
+            return super().row_products(X, Y, origins, scale, dtype, with_gram)
+        width = -(-(size + 1 + targets) // native.TILE) * native.TILE
+        out = np.zeros((width, width))
+        origin, target_origin = (
+            np.zeros(count) if given is None else given
+            for given, count in zip(origins, (size, targets), strict=True)
+        )
+        native.row_products(_floats(X), _floats(Y), origin, target_origin, or_nothing(scale), out)
+        of_targets = slice(size + 1, size + 1 + targets)
+        return RowProducts(
+            out[:size, :size].copy() if with_gram else None,
+            out[:size, of_targets].copy(),
+            out[size, :size],
+            out[size, of_targets],
+            out.diagonal()[of_targets],
+            min(rows, native.PANEL) + rows // native.PANEL,
+        )
+
+    def error_squares(self, fitted: Any, b: Any, factors: Any) -> Array:
+        if kernels.native is None:
+            return super().error_squares(fitted, b, factors)
+        rows, alphas, targets = fitted.shape
+        arrays = (np.ascontiguousarray(x, b.dtype) for x in (fitted.reshape(rows, -1), b, factors))
+        out = np.zeros((alphas, targets))
+        kernels.native.error_squares(*arrays, out)
+        return out
+
     def _shares(self, y: Array, vectors: int) -> int:
         """Return the threads for a pass over y and that many other vectors like it."""
         return self.workers(y.shape[0] * y.shape[1] * (vectors + 1) // threads.DENSE_PER_SPARSE)
@@ -141,6 +186,12 @@ class CpuSpace(LapackSpace):
     def _blas_for(self, basis: Array, y: Array) -> AbstractContextManager[object]:
         is_large = basis.shape[1] * y.shape[1] >= _MANY**2
         return nullcontext() if is_large else self.serial_blas()
+
+
+def _floats(array: Host) -> Host:
+    """Return an array as it is if a kernel for floats can read it, and else in float64."""
+    is_readable = array.dtype.char in "fd" and kernels.can_read(array)
+    return array if is_readable else np.array(array, np.float64)
 
 
 def is_by_columns(array: Host) -> bool:

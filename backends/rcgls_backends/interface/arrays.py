@@ -6,6 +6,7 @@ type the matrix is stored in. Scalars are arrays of shape ``(k,)`` and stay on t
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -54,7 +55,12 @@ class Array(Protocol):
 
 def library(array: object) -> str:
     """Return the top-level package that an array's class, or one of its bases, comes from."""
-    names = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
+    return _library_of(type(array))
+
+
+@lru_cache(maxsize=256)
+def _library_of(cls: type) -> str:
+    names = [kind.__module__.partition(".")[0] for kind in cls.__mro__]
     names = ["cupy" if name == "cupyx" else name for name in names]
     known = (name for name in names if name in ("numpy", "scipy", "cupy", "dask", "torch"))
     return next(known, names[0])

@@ -15,6 +15,11 @@ _Formula = TypeVar("_Formula", bound=Callable[..., Any])
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 Pair = tuple[Array, Array]
+#: A block is at least this many times as tall as it is wide, up to `_TALL` rows, so that adding up
+#: the blocks' Gram matrices costs little beside forming them.
+_ASPECT, _TALL = 8, 4096
+#: Many targets make a block shorter, to keep them within `_TARGET_ENTRIES`, but not below this.
+_SHORT, _TARGET_ENTRIES = 512, 1 << 22
 
 
 class Inverse(NamedTuple):
@@ -24,6 +29,35 @@ class Inverse(NamedTuple):
     transposed_times: Callable[[Array], Array]
     #: S itself, where it is at hand.
     matrix: Array | None = None
+
+
+class RowProducts(NamedTuple):
+    """Sums over the rows of X and Y, each row times the square of its scale."""
+
+    #: ``XᵀX``, or None, and ``XᵀY``.
+    gram: Any
+    cross: Array
+    #: The sums of X's columns, of Y's, and of the squares of Y's.
+    sums: Array
+    target_sums: Array
+    squares: Array
+    #: The most additions that any term has gone through.
+    additions: int
+
+    def plus(self, other: RowProducts) -> RowProducts:
+        """Add those of further rows, in place where the array library allows."""
+        gram, cross = self.gram, self.cross
+        if gram is not None:
+            gram += other.gram
+        cross += other.cross
+        return RowProducts(
+            gram,
+            cross,
+            self.sums + other.sums,
+            self.target_sums + other.target_sums,
+            self.squares + other.squares,
+            max(self.additions, other.additions) + 1,
+        )
 
 
 class Space:
@@ -58,6 +92,15 @@ class Space:
     def map(self, task: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
         """Run independent tasks of array operations, side by side where that helps."""
         return [task(item) for item in items]
+
+    def block_height(self, size: int, targets: int) -> int:
+        """Return the rows in a block that is multiplied by itself, and by that many targets."""
+        tall = min(_ASPECT * size, _TALL, max(_SHORT, _TARGET_ENTRIES // max(targets, 1)))
+        return max(self.block_entries // (size + targets), tall)
+
+    def product_height(self, size: int, targets: int, dtype: Any) -> int:
+        """Return the rows to give `row_products` at once."""
+        return self.block_height(size, targets)
 
     def share_rows(self, rows: int, size: int, height: int) -> list[list[slice]]:
         """Cut rows of that size into blocks, and those into a list for each task of `map`."""
@@ -186,6 +229,32 @@ class Space:
     def syrk(self, block: Array) -> Array:
         """Return the whole of ``blockᵀ block``."""
         return self.matmul(block.T, block)
+
+    def row_products(
+        self,
+        X: Array,
+        Y: Array,
+        origins: tuple[Array | None, Array | None],
+        scale: Array | None,
+        dtype: Any,
+        with_gram: bool,
+    ) -> RowProducts:
+        """Return the products of rows that are first `shifted`, formed in `dtype`."""
+        X, Y = self.shifted(X, origins[0], scale, dtype), self.shifted(Y, origins[1], scale, dtype)
+        ones = self.cast(self.ones(X.shape[0]) if scale is None else scale, dtype)[:, None]
+        if Y.shape[1] < X.shape[1]:  # Then copying Y costs less than reading X again.
+            both = self.matmul(X.T, self.xp.concat([Y, ones], axis=1))
+            cross, sums = both[:, :-1], both[:, -1]
+        else:
+            cross, sums = self.matmul(X.T, Y), self.matmul(X.T, ones)[:, 0]
+        gram, target_sums = self.syrk(X) if with_gram else None, self.matmul(ones.T, Y)[0, :]
+        return RowProducts(gram, cross, sums, target_sums, self.dot(Y, Y), X.shape[0])
+
+    def error_squares(self, fitted: Array, b: Array, factors: Array) -> Array:
+        """Return ``Σᵢ (factors[i, a] (b[i, t] - fitted[i, a, t]))²`` for each a and t."""
+        errors = self.xp.reshape((b[:, None, :] - fitted) * factors[:, :, None], (b.shape[0], -1))
+        sums: Array = self.xp.reshape(self.dot(errors, errors), fitted.shape[1:])
+        return sums
 
     def add_outer(self, matrix: Array, x: Array, y: Array) -> Array:
         """Return ``matrix + x yᵀ`` in the matrix's float type. It may overwrite the matrix."""
