@@ -13,7 +13,7 @@ from .._answers import Answer
 from .._planning.request import Request
 from .._problems.inputs import in_space
 from .._stopping.criterion import penalty_suffices
-from .._stopping.outsized import diagonal_below
+from .._stopping.diagonal_bound import diagonal_below
 from .batches import Batches
 from .chain import SolverChain
 
@@ -57,7 +57,7 @@ def request_for(batches: Batches, answers: list[Answer], solves: int) -> Request
         is_path=mixed and same_targets,
         needs_spectrum=not penalty_suffices(model.short, alpha, tol),
     )
-    if request.needs_spectrum and alpha > 0 and tol > 0 and options.side != "dual":
+    if request.needs_spectrum and tol > 0 and options.side != "dual":
         request = replace(request, diagonal_bound=diagonal_below(model.sides["primal"], alpha, tol))
     if alpha < _VANISHING_ALPHA:
         request.side.check_range()

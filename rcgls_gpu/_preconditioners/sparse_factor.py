@@ -27,6 +27,8 @@ from .ordering import Ordering, best_ordering
 
 #: The most dense rows, and the most dense columns, in the border.
 _BORDER = 128
+#: A line is dense if it is this many times the mean length, and longer than a grid's band.
+_LONG_LINE = 10
 #: A shift of at most this share of the smallest eigenvalue leaves a factor as good as exact.
 _HARMLESS_SHIFT = 0.2
 #: Shares of the diagonal, from the size of one rounding error to that of a long sum's.
@@ -58,7 +60,7 @@ class Structure(NamedTuple):
 
 def _outliers(lengths: Host, size: int) -> Host:
     """Return the few lines that are far longer than the rest."""
-    long = np.flatnonzero(lengths > max(10 * lengths.mean(), 2 * size**0.5))
+    long = np.flatnonzero(lengths > max(_LONG_LINE * lengths.mean(), 2 * size**0.5))
     return long[np.argsort(-lengths[long])[:_BORDER]]
 
 
@@ -106,8 +108,8 @@ def structure(side: Side) -> Structure:
     from scipy.sparse import eye_array
 
     S, low_rank, signs = _split(side)
-    if not S.diagonal().all():
-        S = S + 1e-300 * eye_array(side.size, format="csr")
+    if not S.diagonal().all():  # The orderings need every diagonal entry to be stored.
+        S = S + np.finfo(float).smallest_normal * eye_array(side.size, format="csr")
     outer = _outliers(np.diff(S.indptr), side.size)
     inner = np.delete(np.arange(side.size), outer)
     last = np.hstack([S[outer].T.toarray(), low_rank]) if len(outer) else low_rank
@@ -153,7 +155,7 @@ def _factor_core(found: Structure, shift: Host) -> Solve:
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    ordering, entries = found.ordering, found.core.tocoo()
+    ordering, entries = found.ordering, found.core.tocoo(copy=False)
     place = np.argsort(ordering.order)
     rows, columns = place[entries.row], place[entries.col]
     if ordering.bandwidth is not None:

@@ -41,6 +41,13 @@ def long_rows(side: Side) -> Host:
     return np.flatnonzero(is_long)
 
 
+def short_row_squares(side: Side) -> Array:
+    """Return the diagonal that the other rows add to G, for `Side.memo`."""
+    is_short = np.ones(side.rows)
+    is_short[side.memo(long_rows)] = 0.0
+    return side.B.column_squares(side.space.asarray(is_short))
+
+
 def _solver(space: Space, gram: Array, shift: Array) -> Callable[[Array], Array]:
     upper = space.cholesky(gram, shift)
     if upper is None:
@@ -81,9 +88,7 @@ class Woodbury(Preconditioner):
 
 def woodbury(side: Side, alphas: Host, certify: bool, rng: np.random.Generator) -> Woodbury | None:
     space, rows = side.space, side.memo(long_rows)
-    is_short = np.ones(side.rows)
-    is_short[rows] = 0.0
-    diagonal = space.to_host(side.B.column_squares(space.asarray(is_short))) + alphas[0]
+    diagonal = space.to_host(side.memo(short_row_squares)) + alphas[0]
     free = np.flatnonzero(diagonal < _NEGLIGIBLE * space.to_host(side.magnitudes))
     if len(free) > len(rows):
         return None
