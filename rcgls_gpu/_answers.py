@@ -1,4 +1,4 @@
-"""One alpha's answer, gathered from the batches and routes that its targets went through."""
+"""One alpha's answer, gathered from the batches and solvers that its targets went through."""
 
 from __future__ import annotations
 

@@ -186,6 +186,7 @@ class SolverChain:
     def _criterion(
         self, candidate: Candidate, problem: Problem, M: Preconditioner | None
     ) -> Criterion | None:
+        """Return the cheapest criterion that can bound this candidate's error, if any can."""
         request = self.request
         found: Criterion | None
         if M is not None and self._factor_is_exact:

@@ -1,1 +1,1 @@
-"""Candidate routes, their predicted costs and the choice among them. The clock plays no part."""
+"""Candidate solvers, their predicted costs and the choice among them. The clock plays no part."""

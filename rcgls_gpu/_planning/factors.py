@@ -29,6 +29,8 @@ _FLOAT32_RANGE = 1e9
 _PRODUCT, _BANDED_ENTRY, _SCATTERED_ENTRY = 300.0, 2000.0, 24_000.0
 #: The same for an entry of A in an epoch, and for an entry of a sparse factor in a solve.
 _EPOCH_ENTRY, _FACTOR_ENTRY = 130.0, 100.0
+#: The same for a row whose length is surveyed.
+_SURVEYED_ROW = 200.0
 #: How much shorter a GPU's epoch is than the host's, where sparse factorisations run.
 _GPU_SPEEDUP = 50.0
 #: A matrix counts as banded if its order is this many times its half-bandwidth.
@@ -108,7 +110,7 @@ def count_sketch(request: Request) -> Candidate | None:
 
 def eigendecomposition(request: Request) -> Candidate | None:
     side = request.side
-    if side.has(eigen, False):
+    if side.has(eigen):
         forming = 0.0
     elif request.mixed:
         forming = _gram_flops(side) + costs.EIGENDECOMPOSITION * side.size**3
@@ -215,7 +217,8 @@ def _sparse(request: Request, side: Side, builder: Builder, steps: float) -> Can
 
     if side.has(sparse_factor.structure):
         return replace(candidate, refine=from_ordering)
-    least = _PRODUCT * sparse_factor.fewest_products(side) / epoch
+    # Even counting the rows' lengths takes the host a while, which is long beside a GPU's epoch.
+    least = (_PRODUCT * sparse_factor.fewest_products(side) + _SURVEYED_ROW * side.rows) / epoch
     return replace(candidate, cost=steps + least, refine=from_row_lengths)
 
 

@@ -17,8 +17,12 @@ from rcgls_backends.interface.space import Space
 
 from .._problems.side import Side
 
+#: The vectors for blocks, and the rounds of subspace iteration that find them.
 _FOR_BLOCKS, _ROUNDS = 8, 3
+#: The vectors for single coordinates.
 _FOR_COORDINATES = 12
+#: A direction counts as dependent on the others below this share of the largest eigenvalue.
+_DEPENDENT = 1e-8
 #: The most columns in a sample, and the least share of their squares that is worth a pass.
 _SAMPLE, _WORTHWHILE = 256, 0.15
 #: Deflation adds products with a few long vectors to each sweep, so for single coordinates
@@ -27,10 +31,10 @@ _DENSITY = 200
 
 
 class Deflation(NamedTuple):
-    """Deflation vectors U, with their images BU and their products GU or HU."""
+    """Deflation vectors U, with BU, and GU or HU as `products`."""
 
     vectors: Array
-    images: Array
+    BU: Array
     products: Array
 
 
@@ -44,14 +48,14 @@ def deflation(
     products = found.products + alpha * found.vectors
     with side.space.serial_blas():
         mix = orthonormaliser(side.space, found.vectors.T @ products)
-        return Deflation(found.vectors @ mix, found.images @ mix, products @ mix)
+        return Deflation(found.vectors @ mix, found.BU @ mix, products @ mix)
 
 
 def orthonormaliser(space: Space, gram: Array) -> Array:
     """Return T with ``TᵀGT = I``, but for zero columns where G is all but singular."""
     xp = space.xp
     values, vectors = space.eigh(gram)
-    values = xp.where(values > 1e-8 * xp.max(values), values, 0.0)
+    values = xp.where(values > _DEPENDENT * xp.max(values), values, 0.0)
     return space.ratio(vectors, xp.sqrt(values)[None, :])
 
 
@@ -65,19 +69,20 @@ def _iterated(side: Side, alpha: float, rng: np.random.Generator) -> Deflation |
     space, count = side.space, min(_FOR_BLOCKS, side.size // 8)
     if not count:
         return None
-    scale, basis = _scaling(side, alpha), space.asarray(rng.standard_normal((side.size, count)))
+    start = rng.random((side.size, count), np.float32) - np.float32(0.5)  # It is quick to draw.
+    scale, basis = _scaling(side, alpha), space.asarray(start)
     for _ in range(_ROUNDS):
         vectors = scale * space.xp.linalg.qr(basis)[0]
-        images = side.matvec(vectors)
-        products = side.rmatvec(images)
+        BU = side.matvec(vectors)
+        products = side.rmatvec(BU)
         basis = scale * (products + alpha * vectors)
-    return Deflation(vectors, images, products)
+    return Deflation(vectors, BU, products)
 
 
 def _sampled(side: Side, alpha: float, rng: np.random.Generator) -> Deflation | None:
     """Take the top eigenvectors of a sample of the columns, for one product with B.
 
-    They are poor eigenvectors of H, but their images are near B's top singular vectors,
+    They are poor eigenvectors of H, but their products with B are near B's top singular vectors,
     and that is what removes those from the other columns.
     """
     space, xp = side.space, side.space.xp
@@ -96,5 +101,5 @@ def _sampled(side: Side, alpha: float, rng: np.random.Generator) -> Deflation | 
     if float(removed) < _WORTHWHILE * count:
         return None
     weights = scale * vectors[:, -_FOR_COORDINATES:]
-    images = sample.matmul(weights)
-    return Deflation(space.scatter_rows(weights, chosen, side.size), images, side.rmatvec(images))
+    BU = sample.matmul(weights)
+    return Deflation(space.scatter_rows(weights, chosen, side.size), BU, side.rmatvec(BU))

@@ -7,6 +7,7 @@ are always kept apart.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,18 @@ from .._problems.positive_definite import GivenSide, IndefiniteError
 from .cholesky import Triangular
 from .deflation import orthonormaliser
 
+#: The partitions that take turns.
 _PARTITIONS = 3
+#: The most pivots, and those that are drawn at once.
 _PIVOTS, _PIVOTS_A_ROUND = 500, 100
 #: Nearness is judged in at most this many of the points' principal directions.
 _DIMENSIONS = 32
+#: The points from which those directions are found.
+_SAMPLE = 2000
+#: A point is never a pivot once less than this share of the mean diagonal is left of it.
+_EXPLAINED = 1e-7
+#: The shares of a block's diagonal that are added to it, in turn, to avert a breakdown.
+_SLACKS = (1e-9, 1e-5)
 
 
 class PivotedCholesky(NamedTuple):
@@ -59,7 +68,7 @@ def pivoted_cholesky(side: GivenSide, alpha: float, rng: np.random.Generator) ->
         pivots, factor = np.append(pivots, new), xp.concat([factor, columns], axis=1)
         left = left - space.to_host(space.dot(columns.T, columns.T))
         left[new] = 0.0
-        left[left < 1e-7 * (side.total / size + alpha)] = 0.0
+        left[left < _EXPLAINED * (side.total / size + alpha)] = 0.0
     return PivotedCholesky(pivots, mix, factor)
 
 
@@ -70,13 +79,14 @@ def block_solvers(
     space, F = side.space, deflated.factor
     points = _principal(side, F if side.points is None else side.points, rng)
     # Deflation leaves nothing on the pivots, where a step would only magnify rounding errors.
-    shifts = space.asarray(alpha * (1.0 + np.isin(np.arange(side.size), deflated.pivots)))
+    is_pivot = np.isin(np.arange(side.size), deflated.pivots)
+    shifts = space.asarray(np.where(is_pivot, 2 * alpha, alpha))
 
     def solver(indices: Host) -> Solver:
         block, low_rank = side.submatrix(indices), space.take(F, indices)
         diagonal = space.xp.linalg.diagonal(block) + alpha
         block = block - low_rank @ low_rank.T
-        for slack in (1e-9, 1e-5):
+        for slack in _SLACKS:
             upper = space.cholesky(block, space.take(shifts, indices) + slack * diagonal)
             if upper is not None:
                 # Any triangle gives a descent direction, so float32 will do to store it.
@@ -91,7 +101,7 @@ def _principal(side: GivenSide, points: Array, rng: np.random.Generator) -> Host
     """Return the points on the host, in about their leading principal directions."""
     space, xp = side.space, side.space.xp
     if points.shape[1] > _DIMENSIONS:
-        sample = space.take(points, rng.integers(side.size, size=min(side.size, 2000)))
+        sample = space.take(points, rng.integers(side.size, size=min(side.size, _SAMPLE)))
         sample = sample - xp.mean(sample, axis=0)
         basis = space.asarray(rng.standard_normal((points.shape[1], _DIMENSIONS)))
         for _ in range(2):
@@ -105,7 +115,7 @@ def _two_means_tree(points: Host, block_size: int, rng: np.random.Generator) -> 
     blocks, waiting = [], [np.arange(len(points))]
     while waiting:
         indices = waiting.pop()
-        parts = -(-len(indices) // block_size)
+        parts = math.ceil(len(indices) / block_size)
         if parts == 1:
             blocks.append(np.sort(indices))
             continue

@@ -14,6 +14,8 @@ _BAND_FLOP, _SPARSE_FLOP = 2.5, 40.0
 _BAND_ENTRY, _SPARSE_ENTRY, _GRAPH_ENTRY = 600.0, 6000.0, 3000.0
 #: A round of elimination must remove this share of the nodes.
 _PROGRESS = 0.1
+#: It is worth its overhead on more nodes than this, and may multiply the entries by the second.
+_FEWEST_NODES, _MOST_FILL = 400, 10
 
 
 class Ordering(NamedTuple):
@@ -72,12 +74,12 @@ def _peeled(matrix: Any) -> Ordering:
     graph, nodes = type(matrix)(pattern, matrix.shape), np.arange(matrix.shape[0])
     order: list[Host] = []
     lengths, rng = [], np.random.default_rng(0)
-    while len(nodes) > 400:
+    while len(nodes) > _FEWEST_NODES:
         degrees = np.diff(graph.indptr)
         keys = degrees + rng.random(len(nodes))
         chosen = _least_neighbour(graph, keys) == keys
         fill = np.sum(degrees[chosen].astype(float) ** 2)
-        if not _PROGRESS <= chosen.mean() < 1 or fill > 10 * graph.nnz:
+        if not _PROGRESS <= chosen.mean() < 1 or fill > _MOST_FILL * graph.nnz:
             break
         left = len(nodes) - int(np.count_nonzero(chosen))
         if not order and left**3 < _SPARSE_ENTRY * graph.nnz:

@@ -167,12 +167,15 @@ def _nullity_of_rows(side: Side, vectors: Host, weights: Host) -> int:
 
     That one is the vector of weights, of which each of these vectors may hold a multiple.
     """
-    live = weights > 0
-    multiples = np.median(vectors[live] / weights[live, None], axis=0)
-    rest = vectors - weights[:, None] * multiples
+    assert side.B.view.right is not None
+    live, rest = weights > 0, vectors.copy()
+    groups = side.space.to_host(side.B.view.right).T != 0  # A complex problem has two.
+    for group in groups:
+        own = weights[group & live, None]
+        rest[group & live] -= own * np.median(vectors[group & live] / own, axis=0)
     rest[np.abs(rest) < _GAP * np.abs(vectors).max(axis=0)] = 0.0
     rest = _shortened(rest[:, rest.any(axis=0)])
-    exact = rest[:, (rest.sum(axis=0) == 0) & _annuls(side, rest)] if rest.size else rest
+    exact = rest[:, ~(groups @ rest).any(axis=0) & _annuls(side, rest)] if rest.size else rest
     return int(np.count_nonzero(~live)) + (int(np.linalg.matrix_rank(exact)) if exact.size else 0)
 
 
@@ -191,22 +194,20 @@ def _shortened(vectors: Host) -> Host:
 def _annuls(side: Side, vectors: Host) -> Host:
     """Tell which of these short vectors the stored matrix maps exactly to zero, or a constant."""
     space, xp, view = side.space, side.space.xp, side.B.view
-    annulled = np.ones(vectors.shape[1], bool)
-    on_device, constant = space.asarray(vectors), None
+    weights = np.ones(side.rows) if view.row_scale is None else space.to_host(view.row_scale)
+    #: The rows of each of the intercept's columns, and their constant once one has been seen.
+    groups = space.to_host(view.left).T != 0 if view.left is not None else []
+    constants: dict[int, Host] = {}
+    annulled, on_device = np.ones(vectors.shape[1], bool), space.asarray(vectors)
     for span in view.row_spans():
         block = side.B.stored.dense_rows(span, space.dtype)
-        product = space.to_host(accurate_product(space, block, on_device))
+        product = np.array(space.to_host(accurate_product(space, block, on_device)))
         allowed = _EXACTLY * space.to_host(xp.abs(block) @ xp.abs(on_device))
-        counts = np.ones(len(product), bool)
-        if view.row_scale is not None:
-            counts = space.to_host(view.row_scale[span]) > 0
-        if view.left is not None and side.name == "primal":
-            # A multiple of the intercept's column is as good as zero.
-            has_intercept = counts & (space.to_host(view.left[span, 0]) != 0)
-            if constant is None and has_intercept.any():
-                constant = product[np.argmax(has_intercept)]
-            if constant is not None:
-                product = product - has_intercept[:, None] * constant
+        counts = weights[span] > 0
+        for number, group in enumerate(groups if side.name == "primal" else []):
+            rows = np.flatnonzero(group[span] & counts)
+            if len(rows):
+                product[rows] -= constants.setdefault(number, product[rows[0]].copy())
         annulled &= (np.abs(product) <= allowed)[counts].all(axis=0)
         if not annulled.any():
             break

@@ -49,11 +49,11 @@ class GramSide(Side):
     def in_float32(self) -> GramSide:
         return self.memo(_rounded_side) if isinstance(self.matrix, Float32Copy) else self
 
-    def rmatvec(self, image: Array) -> Array:
-        return self.B.T.matmul(image)
+    def rmatvec(self, r: Array) -> Array:
+        return self.B.T.matmul(r)
 
-    def left_vector(self, p: Array, image: Array) -> Array:
-        return image
+    def left_vector(self, p: Array, Bp: Array) -> Array:
+        return Bp
 
     def product(self, p: Array) -> Array:
         if not self._centres_afterwards:
@@ -250,12 +250,13 @@ class Dual(_LeastSquares):
         # At the answer, alpha z is the primal residual. Elsewhere that guess can be far off,
         # so it is only a direction to search along.
         guess = self.b - self.side.rmatvec(x)
-        image = self.side.matvec(guess)
-        curvature = self.inner(guess, image, guess, image)
+        product = self.side.matvec(guess)
+        curvature = self.inner(guess, product, guess, product)
         return guess * self.space.ratio(self.space.dot(self.b, guess), curvature)
 
     def norm_pair(self, z: Array, descent: Array | None) -> Pair:
-        return z, self.linear_term(z) if descent is None else self.linear_term(z) - descent  # zᵀGz
+        Gz = self.linear_term(z)
+        return z, Gz if descent is None else Gz - descent
 
     def evaluate(self, z: Array, with_residual: bool, accurate: bool = False) -> Point:
         side, B = self.side, self.side.B

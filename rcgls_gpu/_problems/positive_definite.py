@@ -30,6 +30,8 @@ from .side import Block, Side
 _COMFORTABLE = 1e20
 #: A row is pinned if its diagonal entry is this many times its coupling to the other rows.
 _PINNED = 1e8
+#: K may be evaluated in float32 if its error is below this share of alpha.
+_FLOAT32_SHARE = 0.01
 #: The rows of a block from which the diagonal is read.
 _DIAGONAL_BLOCK = 128
 #: As shares of the trace and of its mean: the negative eigenvalue and the negative diagonal entry
@@ -66,10 +68,10 @@ class GivenSide(Side):
     def rmatvec_sums(self) -> int:
         return 0
 
-    def rmatvec(self, image: Array) -> Array:
-        return image
+    def rmatvec(self, r: Array) -> Array:
+        return r
 
-    def left_vector(self, p: Array, image: Array) -> Array:
+    def left_vector(self, p: Array, Bp: Array) -> Array:
         return p
 
     def product(self, p: Array) -> Array:
@@ -112,8 +114,9 @@ class GivenSide(Side):
             ]
             whole: Array = space.xp.concat(parts)
             return whole
-        image = self.matvec(space.asarray(np.random.default_rng(0).standard_normal((self.size, 1))))
-        return space.zeros(self.size) + (space.dot(image, image) / self.size) ** 0.5
+        noise = np.random.default_rng(0).standard_normal((self.size, 1))
+        product = self.matvec(space.asarray(noise))
+        return space.zeros(self.size) + (space.dot(product, product) / self.size) ** 0.5
 
     @cached_property
     def magnitudes(self) -> Array:
@@ -163,7 +166,7 @@ class GivenSide(Side):
         return roundoff * self.entry_roundoffs * self.total / math.sqrt(self.size)
 
     def allows_float32(self, alpha: float) -> bool:
-        return 0 < self.float32_error < alpha / 100
+        return 0 < self.float32_error < _FLOAT32_SHARE * alpha
 
     def float32_K(self) -> Counted:
         assert isinstance(self.matrix, Float32Copy)
@@ -254,9 +257,9 @@ class System(Model):
         """Compare ``xᵀKy`` with ``yᵀKx`` for random x and y. This also finds NaN."""
         space, size = self.matrix.space, self.short.size
         pair = space.asarray(np.random.default_rng(0).standard_normal((size, 2)))
-        images = self.short.matvec(pair)
-        products = space.to_host(space.transposed_product(pair, images))
-        norm = float(space.xp.sum(space.dot(images, images))) ** 0.5
+        K_pair = self.short.matvec(pair)
+        products = space.to_host(space.transposed_product(pair, K_pair))
+        norm = float(space.xp.sum(space.dot(K_pair, K_pair))) ** 0.5
         if not math.isfinite(norm):
             raise ValueError("K contains NaN or infinity; drop or fill those entries.")
         allowed = 1e-5 if self.matrix.dtype == space.xp.float32 else 1e-10

@@ -49,7 +49,7 @@ class Problem(ABC):
     #: If columns repeat a target at several alphas: for each, the first that has its target.
     first: Host | None = None
 
-    #: Whether x is z's image, so that its error is at most z's in H's norm. Otherwise x is z.
+    #: Whether x is Bz, so that its error is at most z's in H's norm. Otherwise x is z.
     is_dual: ClassVar[bool] = False
 
     @property
@@ -86,16 +86,16 @@ class Problem(ABC):
     def minus_alpha(self) -> Array:
         return -self.alpha
 
-    def inner(self, p: Array, image: Array, q: Array, q_image: Array) -> Array:
-        """Return ``pᵀHq``, from the two vectors and their images."""
-        parts = self.space.dots([(self.side.left_vector(p, image), q_image), (p, q)])
+    def inner(self, p: Array, Bp: Array, q: Array, Bq: Array) -> Array:
+        """Return ``pᵀHq``, from the two vectors and their `Side.matvec`."""
+        parts = self.space.dots([(self.side.left_vector(p, Bp), Bq), (p, q)])
         return parts[0, :] + self.alpha[0, :] * parts[1, :]
 
     def residual(self, z: Array | None) -> Array:
-        """Return, as a new array, the r for which the descent is ``pull(r) + bias(z)``."""
-        return (
-            self.space.zeros(self.side.rows, self.b.shape[1]) if z is None else -self.side.matvec(z)
-        )
+        """Return a new r, for which the descent is ``rmatvec(r) + linear_term(z)``."""
+        if z is None:
+            return self.space.zeros(self.side.rows, self.b.shape[1])
+        return -self.side.matvec(z)
 
     def linear_term(self, z: Array) -> Array:
         """Return the part of the descent that needs no product."""
@@ -114,9 +114,11 @@ class Problem(ABC):
 
     def start_at(self, x: Array) -> Array | None:
         """Return a z for that x, or None if there is no use for one."""
-        z = x * self.space.xp.sign(self.b_squares)  # The answer for a target of zeros is 0.
-        feasible: Array = self.space.xp.where(z > 0, z, 0.0) if self.nonnegative else z
-        return feasible
+        xp = self.space.xp
+        z: Array = xp.where(self.b_squares > 0, x, 0.0)  # The answer for a target of zeros is 0.
+        if self.nonnegative:
+            z = xp.where(z > 0, z, 0.0)
+        return z
 
     def norm_pair(self, z: Array, descent: Array | None) -> Pair:
         """Return two vectors whose product is about ``‖x‖²``. None means a small descent."""

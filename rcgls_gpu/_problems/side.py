@@ -27,10 +27,10 @@ class Block(NamedTuple):
 
 
 class Side(ABC):
-    """G, as ``pull(image(p))``. Methods keep images, so that they seldom multiply by G itself.
+    """G, as ``rmatvec(matvec(p))``. Methods keep ``matvec(p)``, and seldom multiply by G itself.
 
-    For least squares, the two are the products with B and Bᵀ. Where G is given, the image is the
-    product with G, and the pull does nothing.
+    For least squares, the two are the products with B and Bᵀ. Where G is given, `matvec` is the
+    product with G, and `rmatvec` does nothing.
     """
 
     def __init__(self, name: SideName, B: Counted) -> None:
@@ -109,11 +109,11 @@ class Side(ABC):
         return self.B.matmul(p)
 
     @abstractmethod
-    def rmatvec(self, image: Array) -> Array: ...
+    def rmatvec(self, r: Array) -> Array: ...
 
     @abstractmethod
-    def left_vector(self, p: Array, image: Array) -> Array:
-        """Return the vector whose product with any q's image is ``pᵀGq``."""
+    def left_vector(self, p: Array, Bp: Array) -> Array:
+        """Return the vector whose product with ``matvec(q)`` is ``pᵀGq``."""
 
     @abstractmethod
     def product(self, p: Array) -> Array:

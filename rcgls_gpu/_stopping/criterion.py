@@ -170,8 +170,9 @@ def from_lowest(problem: Problem, lowest: Host) -> Criterion:
 def from_penalty(problem: Problem) -> Criterion:
     """Return the proven bounds: ``‖g‖ / alpha``, and on the dual side ``‖g‖ / (2 √alpha)``."""
     found = from_lowest(problem, problem.alphas)
-    amplification = found.amplification / (2 if problem.is_dual else 1)
-    return replace(found, amplification=amplification, proven=True)
+    if problem.is_dual:
+        return replace(found, amplification=found.amplification / 2, proven=True)
+    return replace(found, proven=True)
 
 
 def from_preconditioner(problem: Problem, M: Preconditioner, lowest: float) -> Criterion:

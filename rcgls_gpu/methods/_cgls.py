@@ -24,7 +24,7 @@ class Cgls(DescentMethod):
 
     def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         d = self.space.xp.asarray(self.moving_descent(), copy=True)
-        self.z, self.descent = self.step.with_product(d, None, self.z, self.descent)
+        self.z, self.descent = self.step.with_descent(d, None, self.z, self.descent)
         return 1, 1.0
 
 

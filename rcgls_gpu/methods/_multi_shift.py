@@ -18,7 +18,8 @@ from rcgls_backends.interface.space import Pair
 from .._problems.problem import Point, Problem
 from ._base import Method
 
-_MOST_STEPS = 16
+#: The columns are brought up to date after this share of the steps so far, and at most so many.
+_BATCH_SHARE, _MOST_STEPS = 0.25, 16
 
 
 class MultiShift(Method):
@@ -32,15 +33,17 @@ class MultiShift(Method):
         self.base, self.owner = problem.keep(columns[count - 1 :: count]), columns // count
         self.shift = problem.alphas - self.base.alphas[self.owner]
         # Conjugate gradients at the least alpha.
-        self.g, self.p, self.steps = 1.0 * self.base.rhs, 1.0 * self.base.rhs, 0
+        self.g = self.p = self.base.rhs
+        self.steps = 0
         self.squares = self.space.dot(self.g, self.g)
         # For each column: its direction, ζ now and a step ago, and the last β over its length.
         self.directions = self.space.take(self.p, self.owner, axis=1)
-        self.zeta, self.older, self.momentum = np.ones((3, len(columns))) * [[1], [1], [0]]
+        self.zeta, self.older = np.ones(len(columns)), np.ones(len(columns))
+        self.momentum = np.zeros(len(columns))
 
     def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         space, xp, descents, scalars = self.space, self.space.xp, [], []
-        steps = min(_MOST_STEPS, 1 + self.steps // 4, math.ceil(budget))
+        steps = min(_MOST_STEPS, 1 + int(_BATCH_SHARE * self.steps), math.ceil(budget))
         for _ in range(steps):
             product = self.base.hessian(self.p)
             length = space.ratio(self.squares, space.dot(self.p, product))
@@ -96,5 +99,6 @@ class MultiShift(Method):
     def keep(self, targets: Host) -> None:
         super().keep(targets)
         self.directions = self.space.take(self.directions, targets, axis=1)
-        for name in ("owner", "shift", "zeta", "older", "momentum"):
-            setattr(self, name, getattr(self, name)[targets])
+        self.owner, self.shift = self.owner[targets], self.shift[targets]
+        self.zeta, self.older = self.zeta[targets], self.older[targets]
+        self.momentum = self.momentum[targets]

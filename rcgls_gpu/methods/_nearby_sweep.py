@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array
+from rcgls_backends.interface.steps import SWEEP_MEMORY
 
 from .._preconditioners.nearby import block_solvers, pivoted_cholesky
 from .._problems.positive_definite import GivenSide
 from .._problems.problem import Problem
 from ._base import DescentMethod
 
-_MEMORY = 8
+#: In float32, a run between checks gains this many times what K's error beside alpha suggests.
+_FLOAT32_GAIN = 100
 
 
 class NearbySweep(DescentMethod):
@@ -20,13 +22,15 @@ class NearbySweep(DescentMethod):
     def __init__(
         self, problem: Problem, start: Array | None, q: int, float32: bool, rng: np.random.Generator
     ) -> None:
-        super().__init__(problem, start, _MEMORY)
+        super().__init__(problem, start, SWEEP_MEMORY)
         side, alpha, self.rng, self.passes = problem.side, float(problem.alphas[0]), rng, 0
         assert isinstance(side, GivenSide)
         self.deflation = pivoted_cholesky(side, alpha, rng)
         self.partitions = block_solvers(side, alpha, self.deflation, q, rng)
-        self.K = side.float32_K() if float32 else side.K
-        self.attainable_reduction = side.float32_error / alpha / 100 if float32 else 0.0
+        self.K = side.K
+        if float32:
+            self.K = side.float32_K()
+            self.attainable_reduction = side.float32_error / alpha / _FLOAT32_GAIN
 
     def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         space, (pivots, mix, F) = self.space, self.deflation
@@ -52,5 +56,5 @@ class NearbySweep(DescentMethod):
         with space.serial_blas():
             product = product + self.problem.alpha * d + F @ along
             d = d + space.scatter_rows(mix @ along, pivots, len(back))
-        self.z, self.descent = self.step.with_product(d, product, self.z, self.descent)
+        self.z, self.descent = self.step.with_descent(d, product, self.z, self.descent)
         return 1, 1.0

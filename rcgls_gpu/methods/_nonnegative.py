@@ -80,9 +80,10 @@ class ProjectedCg(DescentMethod):
         moved = problem.hessian(move)
         slope, curvature = space.dot(self.descent, move), space.dot(move, moved)
         share = xp.clip(space.ratio(slope, curvature), 0.0, 1.0)
-        share = xp.where(share > 0.5, 1.0, share)  # A whole step leaves exact zeros.
-        own = short * (space.dot(self.descent, p) - 0.5 * short * space.dot(p, product))
-        projected = share * (slope - 0.5 * share * curvature) >= own
+        # A whole step leaves exact zeros, and from a half on it still lowers the objective.
+        share = xp.where(share > 0.5, 1.0, share)
+        short_decrease = short * (space.dot(self.descent, p) - 0.5 * short * space.dot(p, product))
+        projected = share * (slope - 0.5 * share * curvature) >= short_decrease
         stopped = xp.where(room <= short, 0.0, z + short * p)
         self.z = xp.clip(xp.where(projected, z + share * move, stopped), 0.0, None)
         self.descent = self.descent - xp.where(projected, share * moved, short * product)

@@ -61,7 +61,7 @@ class Whitened(DescentMethod):
             self.z, self.descent = self.z + d, self.problem.zeros()
             self._proposal = self.problem.zeros()
         else:
-            self.z, self.descent = self.step.with_product(d, None, self.z, self.descent)
+            self.z, self.descent = self.step.with_descent(d, None, self.z, self.descent)
             self._proposal = None
         self._next_is_unit = False
         return 1, 1.0

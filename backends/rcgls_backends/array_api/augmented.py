@@ -45,14 +45,14 @@ class AugmentedStepper(ABC):
         if self.memory.shape[1] != k:
             self.direction, self.memory = space.zeros(*state.shape), space.zeros(3, k)
         delta, last_descent, decrease = self._steps(order, state)
-        image, low = residual - state[:rows, :], state[rows + size :, :]
+        product, low = residual - state[:rows, :], state[rows + size :, :]
         squares = space.dots(
-            [(image, image), (delta, delta), (self.metric[rows + size :][:, None] * low, low)]
+            [(product, product), (delta, delta), (self.metric[rows + size :][:, None] * low, low)]
         )
         curvature = squares[0, :] + self.alpha * squares[1, :] + squares[2, :]
         # The objective fell by decrease / 2 = slope - curvature / 2. Unlike a product with
         # the residual, this gives the slope without cancellation.
-        return Move(delta, image, 0.5 * (decrease + curvature), last_descent)
+        return Move(delta, product, 0.5 * (decrease + curvature), last_descent)
 
     @abstractmethod
     def _steps(self, order: Host, state: Array) -> tuple[Array, Array, Array]:

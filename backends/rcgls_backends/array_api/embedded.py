@@ -57,7 +57,9 @@ class Embedded(Operator):
         """Return a span's rows that lie within `inner`, and `lower`'s for those below."""
         rows, start, stop = self.inner.shape[0], span.start, span.stop
         parts = [self._inner_rows(start, min(stop, rows))] if start < rows else []
-        return parts + ([lower(max(start, rows) - rows, stop - rows)] if stop > rows else [])
+        if stop > rows:
+            parts.append(lower(max(start, rows) - rows, stop - rows))
+        return parts
 
     @abstractmethod
     def _shape(self) -> tuple[int, int]: ...
@@ -146,11 +148,12 @@ class OverIdentity(Embedded):
         return rows
 
     def dense_rows(self, span: slice) -> Array:
+        xp, ends = self.space.xp, (span.start, span.stop)
+        block: Array
         if self.transposed:
-            parts = [f(span.start, span.stop) for f in (self._inner_rows, self._identity_rows)]
+            block = xp.concat([self._inner_rows(*ends), self._identity_rows(*ends)], axis=1)
         else:
-            parts = self._two_parts(span, self._identity_rows)
-        block: Array = self.space.xp.concat(parts, axis=int(self.transposed))
+            block = xp.concat(self._two_parts(span, self._identity_rows))
         return block
 
 

@@ -200,8 +200,8 @@ def _dot_test(matrix: MatrixFree, name: str, symmetric: bool) -> float:
     """Check that ``yᵀ(Mx) = (Mᵀy)ᵀx``, and return the roundoff that the products show."""
     space, (rows, size), rng = matrix.space, matrix.shape, np.random.default_rng(0)
     x, y = (space.asarray(rng.standard_normal((length, 1))) for length in (size, rows))
-    image, back = matrix.forward(x), matrix.adjoint(y)
-    sums = space.to_host(space.dots([(y, image), (back, x), (image, image), (back, back)]))[:, 0]
+    Mx, MTy = matrix.forward(x), matrix.adjoint(y)
+    sums = space.to_host(space.dots([(y, Mx), (MTy, x), (Mx, Mx), (MTy, MTy)]))[:, 0]
     if not np.isfinite(sums).all():
         raise ValueError(f"{name} returns NaN or infinity; check its matvec and rmatvec.")
     # Both sides are about as large as the norms of the two products, whatever the shape.
