@@ -123,8 +123,6 @@ def pivoted_qr(side: Side) -> Pivoted:
     mix = noise = np.zeros((rank, size - rank))
     if 0 < rank < size:
         mix = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
-        # Coefficients at the level of rounding are zeros, which undoing the scaling would blow up.
-        mix[np.abs(mix) < _NOISE * cutoff] = 0.0
         random = np.random.default_rng(0).standard_normal(mix.shape)
         noise = solve_triangular(triangle[:rank, :rank], random)
     is_exact = np.zeros(size - rank, bool)
@@ -137,13 +135,17 @@ def _with_exact_null_vectors(side: Side, found: Pivoted, cutoff: float) -> Pivot
     view, rank, order = side.B.view, found.rank, found.order
     centring = 0 if view.left is None else view.left.shape[1]
     most_rank = _rows_with_weight(side) - (centring if side.name == "primal" else 0)
-    if rank >= most_rank:  # B has no room for more.
+    is_tiny = np.abs(found.mix) < _NOISE * cutoff
+    has_no_room = rank >= most_rank
+    if not has_no_room:
+        # Coefficients at the level of rounding are zeros, which undoing the scaling would blow up.
+        # With no room for a greater rank, they may as well be real, and only a test can tell.
+        found = found._replace(mix=np.where(is_tiny, 0.0, found.mix), rank_is_exact=False)
+    if not isinstance(side.matrix, Rows) or (has_no_room and not is_tiny.any()):
         return found
-    if not isinstance(side.matrix, Rows):
-        return found._replace(rank_is_exact=False)
 
     errors = np.linalg.norm(found.noise, axis=1, keepdims=True) / (side.size - rank) ** 0.5
-    mix = np.where(np.abs(found.mix) < _NOISE * cutoff * errors, 0.0, found.mix)
+    mix = np.where(is_tiny | (np.abs(found.mix) < _NOISE * cutoff * errors), 0.0, found.mix)
     # The stored matrix lacks both the scaling here and the weights of B's columns.
     weights = np.ones(side.size)
     if view.column_scale is not None:
@@ -152,14 +154,16 @@ def _with_exact_null_vectors(side: Side, found: Pivoted, cutoff: float) -> Pivot
     vectors = np.vstack([-mix, np.eye(side.size - rank)]) * units
     if centring and side.name == "dual":
         nullity = _nullity_of_rows(side, vectors[np.argsort(order)], weights**2)
-        return found._replace(rank_is_exact=rank + nullity + centring >= side.size)
+        return found._replace(rank_is_exact=has_no_room or rank + nullity + centring >= side.size)
     vectors = _shortened(vectors)
     is_exact = _annuls(side, vectors[np.argsort(order)])
 
     scaled = np.where(units > 0, vectors / units, 0.0)
     own = scaled[rank:].diagonal()
     mix = np.where(is_exact & (own != 0), -scaled[:rank] / own, found.mix)
-    return found._replace(mix=mix, is_exact=is_exact, rank_is_exact=bool(is_exact.all()))
+    return found._replace(
+        mix=mix, is_exact=is_exact, rank_is_exact=has_no_room or bool(is_exact.all())
+    )
 
 
 def _nullity_of_rows(side: Side, vectors: Host, weights: Host) -> int:
@@ -223,7 +227,7 @@ def at_numerical_rank(side: Side) -> Reduction:
     if rank == 0:
         return Reduction(space.zeros(1, 0), RowSpace(space.zeros(size, 0), space.zeros(1, size)))
     reduction = _without(side, found, np.ones(size - rank, bool), found.triangle[:rank])
-    if found.rank_is_exact and found.is_exact.any():
+    if found.is_exact.all():
         return reduction
     # Pivots that fall steadily through the cutoff, as a polynomial's do, mark no true rank.
     if np.abs(found.triangle.diagonal()[:rank]).min() <= _GAP:

@@ -152,3 +152,11 @@ def test_penalised_boundary_rows_converge(request, store, penalty):
         request.getfixturevalue("unfactored")
     truth = np.linalg.solve(K / K.diagonal()[:, None], b / K.diagonal())
     assert_solves(solve_spd(K if store == "dense" else sparse.csr_array(K), b), truth)
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 1.0, 100.0])
+def test_two_times_among_more_columns_than_rows(alpha):
+    rng = np.random.default_rng(0)
+    sent, delay = np.round([1.7e15 + 1e9 * rng.random(15), rng.exponential(20, 15)])
+    X = np.column_stack([sent, sent + delay, rng.normal(size=(15, 17))])
+    assert_honest(quietly(X, delay, alpha), exact_ridge(X, delay, alpha))
