@@ -233,7 +233,8 @@ class Run:
     def _is_near_floor(self, errors: Errors) -> Host:
         """Tell where a lack of progress is due to rounding, and not to a slow method."""
         is_quick = self.method.refines or self.solver.candidate.is_direct
-        return np.asarray((errors.error < _NEAR_FLOOR * errors.floor) | is_quick)
+        is_near = errors.error < _NEAR_FLOOR * errors.floor
+        return np.asarray(is_near | is_quick | self.method.is_at_noise())
 
     def _criterion_blocks(self, errors: Errors) -> bool:
         """Tell whether it is the criterion, and not the method, that keeps a column from `tol`."""

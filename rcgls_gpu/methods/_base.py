@@ -62,6 +62,10 @@ class Method(ABC):
     def resume(self, point: Point) -> None:
         """Carry on from a recomputed point, shedding the recurrences' rounding errors."""
 
+    def is_at_noise(self) -> Host:
+        """Tell for which targets the descent was last seen to be no more than rounding errors."""
+        return np.zeros(self.z.shape[1], bool)
+
     def keep(self, targets: Host) -> None:
         """Drop every target but these."""
         self.problem = self.problem.keep(targets)
@@ -168,6 +172,9 @@ class DescentMethod(Method):
         noise = self.space.dot(*self._scaled_pair(descent)) + side.rmatvec_sums * residual_squares
         self._noise = side.matrix.roundoff**2 * self.space.to_host(noise)
         self.moving = np.ones(len(self._noise), bool)
+
+    def is_at_noise(self) -> Host:
+        return ~self.moving
 
     def moving_descent(self) -> Array:
         """Return the descent, with zeros for the targets that must wait."""
