@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from .. import families
-from ..cluster import partitioned
+from .storage import STORAGES
 from .trial import Trial
 
 #: The rows that are kept out of the fit, to be predicted.
@@ -20,6 +19,13 @@ MANY = 64
 #: Users' usual data is drawn more often than the families that are built to be hard.
 _FAMILIES = [*families.ALL, families.ordinary, families.ordinary, families.timestamps]
 _FILL_VALUES = -9999.0, 1e20, 9.96921e36
+#: With these limits nothing can be factored.
+_AS_LARGE = {
+    "rcgls_gpu._planning.costs.GRAM_BUDGET": 0,
+    "rcgls_gpu._planning.factors.MOST_PRODUCTS": -1,
+}
+#: With this, even a small matrix is taken in several blocks.
+_SMALL_BLOCKS = {"rcgls_backends.cpu.space.CpuSpace.block_entries": 256}
 PAPER_METHODS = "rcgls", "grcd", "rcgls-sparse", "ridge-sketch"
 
 
@@ -45,17 +51,7 @@ class Data:
         return np.arange(len(self.X)) if self.weights is None else np.flatnonzero(self.weights)
 
     def stored(self, rows: Any = None) -> Any:
-        rows = self.X if rows is None else rows
-        if self.storage == "dask":
-            return partitioned(rows, 2)
-        forms = {
-            "C": np.array,
-            "Fortran": np.asfortranarray,
-            "CSR": sparse.csr_array,
-            "CSC": sparse.csc_matrix,
-            "DataFrame": pd.DataFrame,
-        }
-        return forms[self.storage](rows)
+        return STORAGES[self.storage](self.X if rows is None else rows)
 
     def rows_to_predict(self, trial: Trial) -> Any:
         """Return the new rows and some of the training rows."""
@@ -163,9 +159,14 @@ def draw_data(
     if frames and trial.chance(0.05):
         storage = "DataFrame"
     if trial.chance(0.015):
-        storage = "dask"
+        storage = "Dask"
+    elif trial.chance(0.015):
+        storage = "array API"
     trial.note(f"{storage}, {Y.shape[1]} {Y.dtype} target(s)")
     trial.outcome.shape = X.shape
+    if not trial.outcome.has_defaults and X.size + Y.size < 3000 and trial.chance(0.15):
+        trial.patches |= _SMALL_BLOCKS
+        trial.note("small blocks")
     return Data(X, Y, weights, A[is_new], storage)
 
 
@@ -194,16 +195,27 @@ def draw_penalty_factor(trial: Trial, columns: int) -> Any:
     return factors
 
 
-def draw_solver_options(trial: Trial, dtype: Any, limit_name: str) -> dict[str, Any]:
-    """Return `tol` or a method, or neither. `limit_name` is the argument that limits the epochs."""
-    options: dict[str, Any] = {}
-    if trial.chance(0.35):
-        options["tol"] = 10.0 ** -int(trial.rng.integers(2, 7 if dtype == np.float32 else 11))
-    if trial.chance(0.2):
-        trial.as_large = True
+def draw_tol(trial: Trial, dtype: Any) -> dict[str, Any]:
+    if trial.chance(0.7):
+        return {}
+    return {"tol": 10.0 ** -int(trial.rng.integers(2, 7 if dtype == np.float32 else 11))}
+
+
+def draw_solver_options(
+    trial: Trial, dtype: Any, limit_name: str, solves: int = 1
+) -> dict[str, Any]:
+    """Return `tol` or a method, or neither. `limit_name` is the argument that limits the epochs.
+
+    Iterating is slow on small data, so a draw that takes many solves is seldom made to iterate.
+    """
+    options = draw_tol(trial, dtype)
+    if trial.chance(0.2 / solves):
+        trial.patches |= _AS_LARGE
         trial.note("as large")
         options[limit_name] = 100
-    if trial.chance(0.2):
+    if trial.chance(0.2 / solves):
         options["method"] = trial.pick("sweep", "whitened", "cgls")
         options[limit_name] = 100
+    if limit_name in options:
+        trial.may_factor = False
     return options

@@ -19,13 +19,16 @@ from .data import (
 )
 from .judge import ACCURACY, columns_of, judge_linear_fit, prediction_errors, promises_predictions
 from .reference import LinearModel, rounded
+from .storage import to_numpy
 from .trial import Trial
 
 
-def draw_linear_options(trial: Trial, data: Data, has_penalty: bool = True) -> dict[str, Any]:
+def draw_linear_options(
+    trial: Trial, data: Data, has_penalty: bool = True, solves: int = 1
+) -> dict[str, Any]:
     if trial.outcome.has_defaults:
         return {}
-    options = draw_solver_options(trial, data.X.dtype, "max_iter")
+    options = draw_solver_options(trial, data.X.dtype, "max_iter", solves)
     if trial.chance(0.25):
         options["fit_intercept"] = False
     if has_penalty and trial.chance(0.12):
@@ -46,9 +49,9 @@ def judge_estimator(
 ) -> None:
     """Judge the coefficients and the predictions of a fit at one alpha, or one for each target."""
     count, intercept = data.Y.shape[1], estimator.fit_intercept
-    alphas = np.broadcast_to(alphas, count)
-    coef = np.asarray(estimator.coef_).reshape(count, -1).T
-    intercepts = np.broadcast_to(np.ravel(estimator.intercept_), count)
+    alphas = np.broadcast_to(to_numpy(alphas), count)
+    coef = to_numpy(estimator.coef_).reshape(count, -1).T
+    intercepts = np.broadcast_to(to_numpy(estimator.intercept_).ravel(), count)
     rows = data.rows_to_predict(trial)
     predict = getattr(estimator, "decision_function", estimator.predict)
     predictions = columns_of(trial.call(predict, data.stored(rows)))

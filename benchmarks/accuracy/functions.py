@@ -10,6 +10,7 @@ from scipy import linalg, ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
 from rcgls_gpu import lstsq, ridge, ridge_path, solve_spd
+from rcgls_gpu._planning import factors, least_squares
 
 from .. import exact, families
 from . import reference
@@ -24,10 +25,16 @@ from .data import (
     draw_shape,
     draw_solver_options,
     draw_targets,
+    draw_tol,
 )
-from .judge import judge_coefficients, judge_linear_fit, may_factor
+from .judge import judge_coefficients, judge_linear_fit
 from .reference import LinearModel, rounded
 from .trial import Trial
+
+_LARGE_FACTORS = (
+    *("cholesky32", "count_sketch", "shifted_cholesky", "few_long_rows"),
+    *("sparse", "shifted_sparse", "eigendecomposition"),
+)
 
 
 def _draw_options(trial: Trial, data: Data) -> dict[str, Any]:
@@ -40,7 +47,7 @@ def _draw_options(trial: Trial, data: Data) -> dict[str, Any]:
     return options
 
 
-def _solve_and_judge(
+def solve_and_judge(
     trial: Trial, data: Data, A: Any, alphas: list[float], options: dict[str, Any]
 ) -> None:
     """Call the function that a user would call for those alphas."""
@@ -73,26 +80,46 @@ def one_solve(trial: Trial) -> None:
         options["penalty_factor"] = draw_penalty_factor(trial, data.X.shape[1])
     elif options and trial.chance(0.15) and len(data.X) < 300:
         options |= {"side": trial.pick("primal", "dual"), "max_epochs": 100}
+        trial.may_factor = False
     if options and trial.chance(0.1):
         options["x0"] = trial.rng.standard_normal((data.X.shape[1], *data.y.shape[1:]))
-    _solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
+    solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
 
 
 def path(trial: Trial) -> None:
     data = draw_data(trial, draw_shape(trial))
     alphas = _draw_alphas(trial, data, trial.pick(2, 3, 5))
-    _solve_and_judge(trial, data, data.stored(), alphas, _draw_options(trial, data))
+    solve_and_judge(trial, data, data.stored(), alphas, _draw_options(trial, data))
 
 
 def paper_methods(trial: Trial) -> None:
     trial.outcome.has_defaults = False
     data = draw_data(trial, draw_shape(trial, most_rows=100), targets=1)
-    if data.storage == "dask":  # Each step would take two rounds.
+    if data.storage == "Dask":  # Each step would take two rounds.
         data.storage = "C"
     options = _draw_options(trial, data)
     options |= {"method": trial.pick(*PAPER_METHODS), "block_size": trial.pick(2, 4, 16)}
-    options["max_epochs"] = 30
-    _solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
+    options["max_epochs"], trial.may_factor = 30, False
+    solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
+
+
+def large_factors(trial: Trial) -> None:
+    """Offer the planner one of the factorisations that it would choose only for a large problem."""
+    trial.outcome.has_defaults, trial.may_factor = False, False
+    name = trial.pick(*_LARGE_FACTORS)
+    trial.note(name)
+    data = draw_data(trial, draw_shape(trial, most_rows=1000))
+    data.storage = "CSR" if "sparse" in name else trial.pick("C", "CSR")
+    options = draw_tol(trial, data.X.dtype) | {"fit_intercept": trial.chance(0.5)}
+    options |= {"method": "whitened", "max_epochs": 100, "sample_weight": data.weights}
+    alphas = [0.0] if "shifted" in name else _draw_alphas(trial, data)
+    if name == "few_long_rows":
+        options["penalty_factor"] = draw_penalty_factor(trial, data.X.shape[1])
+    trial.patches |= {
+        "rcgls_gpu._driver.choice.allows_direct": lambda *arguments: False,
+        f"{least_squares.__name__}.FACTORS": [getattr(factors, name)],
+    }
+    solve_and_judge(trial, data, data.stored(), alphas, options)
 
 
 def nonnegative(trial: Trial) -> None:
@@ -100,7 +127,7 @@ def nonnegative(trial: Trial) -> None:
     data = draw_data(trial, draw_shape(trial, most_rows=300), targets=trial.pick(1, 1, 2))
     options = _draw_options(trial, data) | {"positive": True}
     options.pop("method", None)
-    _solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
+    solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
 
 
 def many_targets(trial: Trial) -> None:
@@ -109,7 +136,7 @@ def many_targets(trial: Trial) -> None:
         shape = trial.pick((2 * MANY, MANY), (MANY, MANY + 6))
     data = draw_data(trial, shape, targets=MANY)
     options = _draw_options(trial, data)
-    _solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
+    solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
 
 
 def many_rows(trial: Trial) -> None:
@@ -118,7 +145,7 @@ def many_rows(trial: Trial) -> None:
     options = _draw_options(trial, data)
     if "max_epochs" in options:
         options["max_epochs"] = 20
-    _solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
+    solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
 
 
 def many_unknowns(trial: Trial) -> None:
@@ -175,18 +202,21 @@ def operator(trial: Trial) -> None:
         trial.outcome.shape = matrix.shape
     options = _draw_options(trial, data)
     options.pop("method", None)
-    _solve_and_judge(trial, data, A, _draw_alphas(trial, data), options)
+    solve_and_judge(trial, data, A, _draw_alphas(trial, data), options)
 
 
 def complex_data(trial: Trial) -> None:
-    """The reference solves for the real and imaginary parts together."""
     rows, columns = draw_shape(trial, most_rows=300)
     data = draw_data(trial, (rows, min(columns, 12)), targets=1)
+    solve_complex(trial, data, _draw_alphas(trial, data)[0], _draw_options(trial, data))
+
+
+def solve_complex(trial: Trial, data: Data, alpha: float, options: dict[str, Any]) -> None:
+    """Give the data imaginary parts. The reference solves for both parts of x as real numbers."""
     counted, size = data.counted, data.X.shape[1]
     X, Y = data.X + 0j, data.Y + 0j
     X[counted] += 1j * trial.rng.permutation(data.X[counted])
     Y[counted] += 1j * trial.rng.permutation(data.Y[counted])
-    options, (alpha,) = _draw_options(trial, data), _draw_alphas(trial, data)
     trial.note_options({"alpha": alpha} | options)
     result = trial.call(ridge, data.stored(X), Y[:, 0], alpha, rng=trial.outcome.seed, **options)
 
@@ -244,7 +274,7 @@ def positive_definite(trial: Trial) -> None:
     def by_superlu() -> Any:
         return spsolve(sparse.csc_array(K, dtype=float) + alpha * sparse.eye_array(size), b)
 
-    peer = by_superlu if may_factor(trial, options) else None
+    peer = by_superlu if trial.may_factor else None
     judge_coefficients(trial, result, result.x, truth[:, None], peer)
 
 

@@ -12,6 +12,7 @@ from rcgls_gpu import Result, Status
 
 from .data import MANY
 from .reference import LinearModel, precise, rounded
+from .storage import to_numpy
 from .trial import Trial
 
 #: What is promised of predictions, scores and residual norms.
@@ -31,7 +32,7 @@ def default_tol(dtype: Any) -> float:
 
 def columns_of(array: Any) -> Any:
     """Return a NumPy array with a column for each target."""
-    array = np.asarray(array)
+    array = to_numpy(array)
     return array.reshape(len(array), -1)
 
 
@@ -69,11 +70,6 @@ def judge_coefficients(
         trial.check("x beside a peer's", error, limit)
 
 
-def may_factor(trial: Trial, options: dict[str, Any]) -> bool:
-    """Tell whether nothing keeps the library from the factorisations that its peers use."""
-    return not trial.as_large and not {"method", "side", "max_epochs", "max_iter"} & set(options)
-
-
 def by_lapack(model: LinearModel, penalties: Any, positive: bool) -> Any:
     """Return the answer of NumPy's `lstsq`, or of SciPy's `nnls`, in float64."""
     roots, size = np.sqrt(model.weights)[:, None], model.X.shape[1]
@@ -103,11 +99,11 @@ def judge_linear_fit(
     positive = options.get("positive", False)
     x, intercepts = fitted or (result.x, result.intercept)
     x, truth = columns_of(x), model.coefficients(penalties, positive)
-    peer = (lambda: by_lapack(model, penalties, positive)) if may_factor(trial, options) else None
+    peer = (lambda: by_lapack(model, penalties, positive)) if trial.may_factor else None
     judge_coefficients(trial, result, x, rounded(truth), peer)
     if result.converged:
-        _judge_intercepts(trial, model, x, np.ravel(intercepts), result.tol)
-        _judge_residual_norms(trial, model, x, np.ravel(result.residual_norm))
+        _judge_intercepts(trial, model, x, to_numpy(intercepts).ravel(), result.tol)
+        _judge_residual_norms(trial, model, x, to_numpy(result.residual_norm).ravel())
     return truth
 
 

@@ -11,18 +11,11 @@ from rcgls_gpu import estimators
 from . import reference
 from .data import Data, draw_data, draw_solver_options
 from .functions import breaks_definiteness
-from .judge import (
-    ACCURACY,
-    MUCH_WORSE,
-    judge_coefficients,
-    may_factor,
-    prediction_errors,
-    promises_predictions,
-)
+from .judge import ACCURACY, MUCH_WORSE, judge_coefficients, prediction_errors, promises_predictions
 from .reference import rounded
 from .trial import Trial
 
-_KERNELS = (
+KERNELS = (
     *("linear", "rbf", "rbf", "poly", "laplacian", "cosine", "sigmoid", "chi2", "additive_chi2"),
     *("precomputed", "callable"),
 )
@@ -37,11 +30,11 @@ def draw_kernel_data(trial: Trial) -> tuple[Data, dict[str, Any]]:
     """Return raw or standardised data, and the options that choose a kernel."""
     shape = int(trial.log_uniform(10, 32)), int(trial.rng.integers(2, 6))
     data = draw_data(trial, shape, frames=True)
-    if data.storage == "dask":
+    if data.storage == "Dask":
         data.storage = "C"
     if trial.outcome.has_defaults:
         return data, {}
-    name = trial.pick(*_KERNELS)
+    name = trial.pick(*KERNELS)
     options: dict[str, Any] = {"kernel": rational_quadratic if name == "callable" else name}
     counted = data.X[data.counted].astype(float)
     if trial.chance(0.5):
@@ -52,7 +45,7 @@ def draw_kernel_data(trial: Trial) -> tuple[Data, dict[str, Any]]:
     if "chi2" in name:
         data.X, data.new_rows = np.abs(data.X), np.abs(data.new_rows)
     if name in ("callable", "precomputed"):
-        data.storage = "C"
+        data.storage = trial.pick("C", "CSR") if name == "precomputed" else "C"
     elif name == "chi2" or trial.chance(0.5):
         typical = float(data.X[data.counted].astype(float).var(axis=0).sum()) or 1.0
         options["gamma"] = trial.log_uniform(0.03, 3) / typical
@@ -85,6 +78,10 @@ class KernelProblem:
         self.is_given = callable(options.get("kernel")) or options.get("kernel") == "precomputed"
         if options.get("kernel") == "precomputed":
             rows = rounded(every).astype(data.X.dtype)
+            if len(rows) % 2:  # Leave K unsymmetric by rounding. Its symmetric part is solved.
+                rows[0, 1] = np.nextafter(rows[0, 1], 0)
+                self.K = (self.K + reference.precise(rows[: len(data.X)]).T) / 2
+                self.K[0, 1] = self.K[1, 0]
         self.X, self.X_to_predict = data.stored(rows[: len(data.X)]), data.stored(rows[judged])
 
     def is_promised(self, alpha: float) -> bool:
@@ -108,9 +105,14 @@ def kernel_ridge(trial: Trial) -> None:
         options["alpha"] = trial.pick(1.0, trial.log_uniform(1e-3, 10), trial.log_uniform(1e-9, 1))
         options |= draw_solver_options(trial, data.X.dtype, "max_iter")
         if options["kernel"] in ("sigmoid", "additive_chi2"):  # They are always factored.
-            trial.as_large = False
+            trial.patches.clear()
         elif trial.chance(0.1):
             options |= {"cache_size": 1e-6, "max_iter": 100}
+            trial.may_factor = False
+    fit_and_judge(trial, data, options)
+
+
+def fit_and_judge(trial: Trial, data: Data, options: dict[str, Any]) -> None:
     trial.note_options(options)
     problem, alpha = KernelProblem(data, options), options.get("alpha", 1.0)
     if not problem.is_promised(alpha):
@@ -123,7 +125,7 @@ def kernel_ridge(trial: Trial) -> None:
     errors = prediction_errors(predictions, truth, Y, is_centred=False)
     if promises_predictions(trial, options, data.X.dtype):
         trial.check("predictions", errors, ACCURACY)
-    elif trial.has_warned and may_factor(trial, options):
+    elif trial.has_warned and trial.may_factor:
         peer_errors = prediction_errors(problem.by_lapack(alpha), truth, Y, is_centred=False)
         limit = np.maximum(ACCURACY, MUCH_WORSE * peer_errors)
         trial.check("predictions beside a peer's", errors, limit)

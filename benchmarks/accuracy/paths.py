@@ -20,6 +20,7 @@ PLANS = {
     "preconditioner": [
         *("none", "jacobi", "cholesky", "cholesky-float32", "shifted-cholesky", "count-sketch"),
         *("qr", "eigendecomposition", "banded", "sparse"),
+        *("projected-jacobi", "woodbury", "pseudo-inverse"),
     ],
     "status": ["PROVEN", "ESTIMATED", "PRECISION_LIMIT", "NOT_MINIMUM_NORM", "MAX_EPOCHS"],
     "cv_method_": ["leave-one-out", "5-fold", "cv"],
@@ -33,8 +34,8 @@ def _modules() -> Iterator[Any]:
         if importlib.util.find_spec(f"rcgls_gpu.{name}") is None:  # As in release 0.2.
             continue
         package = importlib.import_module(f"rcgls_gpu.{name}")
-        for found in pkgutil.iter_modules(package.__path__):
-            yield importlib.import_module(f"{package.__name__}.{found.name}")
+        for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            yield importlib.import_module(found.name)
 
 
 def _functions() -> Iterator[tuple[Any, str, Any]]:
@@ -84,4 +85,12 @@ def watching() -> Iterator[set[str]]:
             for name, value in list(vars(owner).items()):
                 if inspect.isfunction(value) and value in wrappers:
                     stack.enter_context(mock.patch.object(owner, name, wrappers[value]))
+                elif isinstance(value, dict) and not name.startswith("__"):  # A table of functions.
+                    own = {
+                        k: v for k, v in value.items() if inspect.isfunction(v) and v in wrappers
+                    }
+                    if own:
+                        stack.enter_context(
+                            mock.patch.dict(value, {k: wrappers[v] for k, v in own.items()})
+                        )
         yield called

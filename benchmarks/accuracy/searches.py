@@ -22,7 +22,8 @@ from .scores import (
     mean_over_splits,
     true_scores,
 )
-from .trial import NoAnswerError, Trial
+from .storage import to_numpy
+from .trial import NothingToJudgeError, Trial
 
 
 def held_out_errors(
@@ -33,7 +34,7 @@ def held_out_errors(
     model = LinearModel(data.X[train], data.Y[train], weights, intercept)
     if any(map(model.has_hidden_rank, penalties)):
         trial.note("hidden rank")
-        raise NoAnswerError
+        raise NothingToJudgeError
     x = np.hstack([model.coefficients(own) for own in penalties])
     model.target_mean = np.tile(model.target_mean, len(penalties))
     predictions = np.hsplit(model.predictions(x, data.X[test].astype(float)), len(penalties))
@@ -46,7 +47,7 @@ def _errors_by_rows(trial: Trial, estimator: Any, data: Data, penalties: list[An
     if estimator.cv_method_ == "leave-one-out":
         model = LinearModel(data.X, data.Y, data.weights, intercept)
         if model.has_hidden_rank(penalties[0]):
-            raise NoAnswerError
+            raise NothingToJudgeError
         return [model.leave_one_out(own) for own in penalties]
     errors = np.zeros((len(penalties), *data.Y.shape))
     for train, test in KFold(5, shuffle=True, random_state=0).split(data.X):
@@ -55,14 +56,26 @@ def _errors_by_rows(trial: Trial, estimator: Any, data: Data, penalties: list[An
 
 
 def judge_search(
-    trial: Trial, estimator: Any, data: Data, splits: list[Split] | None, options: dict[str, Any]
+    trial: Trial,
+    estimator: Any,
+    data: Data,
+    splits: list[Split] | None,
+    options: dict[str, Any],
+    scoring: str | None = None,
 ) -> None:
-    """Judge the final fit and, if there was no warning, the scores and the choice."""
+    """Judge the final fit and, if there was no warning, the scores and the choice.
+
+    `scoring` names the score, if it is not the estimator's own or `fit`'s default.
+    """
     trial.outcome.paths.add(f"cv_method_: {estimator.cv_method_.split(' (')[0]}")
     judge_estimator(trial, estimator, data, estimator.alpha_, options)
     if trial.has_warned or options.get("tol", 0) > default_tol(data.X.dtype):
         return
-    alphas, intercept, name = list(estimator.alphas), estimator.fit_intercept, estimator.scoring
+    alphas, intercept, name = (
+        list(estimator.alphas),
+        estimator.fit_intercept,
+        scoring or estimator.scoring,
+    )
     penalties = [alpha * options.get("penalty_factor", 1) for alpha in alphas]
     if splits is None:
         rows, errors = np.arange(len(data.X)), _errors_by_rows(trial, estimator, data, penalties)
@@ -75,12 +88,12 @@ def judge_search(
             return held_out_errors(trial, data, intercept, penalties, train, test)
 
         truth = mean_over_splits(name, data, splits, errors_of, intercept)
-    chosen = np.vectorize(alphas.index)(estimator.alpha_)
+    chosen = np.vectorize(alphas.index)(to_numpy(estimator.alpha_))
     judge_scores(trial, estimator.cv_scores_, chosen, truth)
 
 
 def draw_search_options(trial: Trial, data: Data, allows_zero: bool) -> dict[str, Any]:
-    options = draw_linear_options(trial, data)
+    options = draw_linear_options(trial, data, solves=2 + data.Y.shape[1])
     if not trial.outcome.has_defaults and trial.chance(0.8):
         alphas = {draw_alpha(trial, data) for _ in range(trial.pick(2, 3, 4))}
         if allows_zero and trial.chance(0.15):

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable, Collection, Iterable
-from contextlib import suppress
 
-import dask
 import numpy as np
 
-from . import fits, functions, kernels, paths, searches
-from .trial import NoAnswerError, Outcome, Trial
+from . import fits, functions, kernels, paths, searches, streams
+from .trial import Outcome, Trial, running
 
 #: Each kind of draw, and how many of it there are in every thousand.
 KINDS: dict[str, tuple[Callable[[Trial], None], int]] = {
-    "Ridge": (fits.ridge, 170),
+    "Ridge": (fits.ridge, 140),
     "LinearRegression": (fits.linear_regression, 90),
     "RidgeClassifier": (fits.classifier, 60),
     "RidgeCV, leave-one-out": (searches.leave_one_out, 80),
@@ -23,10 +20,13 @@ KINDS: dict[str, tuple[Callable[[Trial], None], int]] = {
     "RidgeCV, 64 targets": (searches.many_targets, 6),
     "RidgeClassifierCV": (searches.classifier, 50),
     "KernelRidge": (kernels.kernel_ridge, 90),
-    "ridge and lstsq": (functions.one_solve, 190),
+    "partial_fit": (streams.fixed_alpha, 40),
+    "partial_fit with cv": (streams.chosen_alpha, 20),
+    "ridge and lstsq": (functions.one_solve, 140),
     "ridge_path": (functions.path, 30),
     "solve_spd": (functions.positive_definite, 40),
     "the paper's methods": (functions.paper_methods, 20),
+    "factors for large problems": (functions.large_factors, 20),
     "non-negative": (functions.nonnegative, 25),
     "operators": (functions.operator, 30),
     "complex": (functions.complex_data, 25),
@@ -52,12 +52,7 @@ def run_trial(seed: int) -> Trial:
     trial.outcome.has_defaults = trial.chance(_DEFAULTS)
     draw, _ = KINDS[trial.outcome.kind]
     start = time.process_time()
-    with (
-        suppress(NoAnswerError),
-        np.errstate(all="ignore"),
-        warnings.catch_warnings(action="ignore"),
-        dask.config.set(scheduler="synchronous"),
-    ):
+    with running():
         draw(trial)
     trial.outcome.seconds = time.process_time() - start
     return trial

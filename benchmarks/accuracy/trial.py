@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from unittest import mock
 
+import dask
 import numpy as np
 
 import rcgls_gpu
@@ -19,11 +20,6 @@ _REFUSALS = re.compile(
     "Leave-one-out breaks down|No alpha has a finite score|not positive (semi)?definite"
     "|rows.* weight|weight.* rows"
 )
-#: With these limits nothing can be factored, so a small problem takes the paths of a large one.
-_NO_FACTORS = {
-    "rcgls_gpu._planning.costs.GRAM_BUDGET": 0,
-    "rcgls_gpu._planning.factors.MOST_PRODUCTS": -1,
-}
 
 
 class Check(NamedTuple):
@@ -64,8 +60,20 @@ class Outcome:
         return f"{what}: {'; '.join(dict.fromkeys(faults))} [{', '.join(self.notes)}]"
 
 
-class NoAnswerError(Exception):
-    """The library raised an exception, which the outcome has recorded."""
+class NothingToJudgeError(Exception):
+    """The library raised an exception, which is on record, or the true answer is ill defined."""
+
+
+@contextmanager
+def running() -> Iterator[None]:
+    """The setting in which a trial runs. The judge's own arithmetic may divide by zero."""
+    with (
+        suppress(NothingToJudgeError),
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(action="ignore"),
+        dask.config.set(scheduler="synchronous"),
+    ):
+        yield
 
 
 class Trial:
@@ -73,8 +81,12 @@ class Trial:
 
     def __init__(self, outcome: Outcome, rng: np.random.Generator) -> None:
         self.outcome, self.rng = outcome, rng
-        #: Whether the library is to treat the problem as too large to factor.
-        self.as_large = False
+        #: Settings of the library, by dotted name, that send a small problem down the paths of a
+        #: large one.
+        self.patches: dict[str, Any] = {}
+        #: Whether the library may factor the rows themselves, as LAPACK and SuperLU do.
+        self.may_factor = True
+        self.error: Exception | None = None
         #: Each call of the library, for whoever looks into a fault.
         self.calls: list[tuple[Any, ...]] = []
 
@@ -116,12 +128,13 @@ class Trial:
             with self._as_a_user() as caught:
                 value = function(*arguments, **options)
         except Exception as error:
+            self.error = error
             if isinstance(error, ValueError) and _REFUSALS.search(str(error)):
                 self.outcome.complaints.append(str(error))
             else:
                 self.note(repr(error))
                 self.require("exception", False)
-            raise NoAnswerError from error
+            raise NothingToJudgeError from error
         for warning in caught:
             if issubclass(warning.category, rcgls_gpu.ConvergenceWarning):
                 self.outcome.complaints.append(str(warning.message))
@@ -136,7 +149,6 @@ class Trial:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always")
             stack.enter_context(np.errstate(all="warn", under="ignore"))
-            if self.as_large:
-                for name, value in _NO_FACTORS.items():
-                    stack.enter_context(mock.patch(name, value))
+            for name, value in self.patches.items():
+                stack.enter_context(mock.patch(name, value))
             yield caught
