@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.arrays import Array, Host, scaled
 
 from .factor import Factor
 
@@ -87,12 +87,19 @@ def sensitivity(factor: Factor, alphas: Host) -> Sensitivity:
     )
 
 
+def worst_case(factor: Factor, alphas: Host) -> Sensitivity:
+    """Return what alpha alone shows, with no estimates. It takes no solve."""
+    space, gram, nothing = factor.space, factor.gram, np.zeros(len(alphas))
+    penalties = gram.size if gram.penalty is None else float(space.xp.sum(gram.penalty))
+    size = np.sqrt(float(space.xp.sum(factor.magnitudes)) + alphas * penalties)
+    return Sensitivity(nothing, nothing, size, alphas * gram.least_penalty)
+
+
 def scaled_norms(factor: Factor, z: Array, alphas: Host) -> Host:
     """Return ``‖S z‖`` for each column of a float64 z."""
     space, gram = factor.space, factor.gram
-    penalty = space.ones(gram.size) if gram.penalty is None else gram.penalty
-    both = space.xp.stack([factor.magnitudes, penalty], axis=1)
-    of_gram, of_penalty = space.to_host(space.transposed_product(both, z * z))
+    pairs = [(scaled(factor.magnitudes, z), z), (scaled(gram.penalty, z), z)]
+    of_gram, of_penalty = space.to_host(space.dots(pairs))
     return np.asarray(np.sqrt(of_gram + alphas * of_penalty))
 
 

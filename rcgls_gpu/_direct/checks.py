@@ -51,10 +51,16 @@ class CheckedFactor:
     def __post_init__(self) -> None:
         self.space, self.is_float32 = self.factor.space, self.factor.gram.is_float32
         self.refines = self.is_float32 and self.columns < MANY_TARGETS * len(self.alphas)
+        # Whether alpha is so far above the rounding of G that it may bound the error by itself.
+        gram = self.factor.gram
+        is_regular = gram.roundoff * gram.total < self.tol * self.alphas.min() * gram.least_penalty
+        self._may_prove = is_regular and self.equations.is_semidefinite and not self.is_float32
         self._samples: dict[int, Sample] = {}
 
     def useful(self) -> Host:
         """Return the indices of the alphas at which rounding has left the factor of any use."""
+        if self._may_prove:
+            return np.arange(len(self.alphas))
         if self.is_float32 and not self.refines:
             distortions = [self._sample(index).distortion for index in range(len(self.alphas))]
             return np.flatnonzero(np.array(distortions) < self.tol)
@@ -73,17 +79,7 @@ class CheckedFactor:
 
         norms = np.sqrt(space.to_host(space.dot(x, x)))
         z_norms = bound.scaled_norms(factor, solution.z, alphas)
-        if self.is_float32:
-            both = np.full((2, len(owners)), np.inf)
-        else:
-            gain = equations.gain(self._sensitivity.at(owners))
-            both = np.array(bound.errors(factor, gain, z_norms, norms, rhs.sizes))
-        estimate, proven = self._relative(both, norms, rhs)
-        if not (estimate <= self.tol).all():
-            self._improve_by_sampling(estimate, solution, owners, norms)
-
-        is_proven = proven <= self.tol
-        error_bound = np.where(is_proven, proven, estimate)
+        error_bound, is_proven = self._bounds(solution, owners, norms, z_norms)
         met = error_bound <= self.tol
         return Part(
             rhs.targets,
@@ -93,6 +89,30 @@ class CheckedFactor:
             error_bound,
             _statuses(met, is_proven),
         )
+
+    def _bounds(
+        self, solution: Solution, owners: Host, norms: Host, z_norms: Host
+    ) -> tuple[Host, Host]:
+        """Return the relative error bounds, and which of them are proven."""
+        equations, factor, rhs = self.equations, self.factor, solution.rhs
+
+        def from_rounding(sensitivity: bound.Sensitivity) -> Host:
+            errors = bound.errors(factor, equations.gain(sensitivity), z_norms, norms, rhs.sizes)
+            return self._relative(np.array(errors), norms, rhs)
+
+        if self._may_prove:
+            _, proven = from_rounding(bound.worst_case(factor, solution.alphas))
+            is_proven = proven <= self.tol
+            if is_proven.all():
+                return proven, is_proven
+        if self.is_float32:
+            estimate, proven = self._relative(np.full((2, len(norms)), np.inf), norms, rhs)
+        else:
+            estimate, proven = from_rounding(self._sensitivity.at(owners))
+        if not (estimate <= self.tol).all():
+            self._improve_by_sampling(estimate, solution, owners, norms)
+        is_proven = proven <= self.tol
+        return np.where(is_proven, proven, estimate), is_proven
 
     def _improve_by_sampling(
         self, estimate: Host, solution: Solution, owners: Host, norms: Host
@@ -143,7 +163,7 @@ class CheckedFactor:
             assert self.equations.data is not None
             b, _ = self.equations.data.centred_targets(rhs.targets[is_zero])
             is_zero[is_zero] = space.to_host(space.xp.all(b == 0, axis=0))
-        return np.asarray(is_zero & (gram.largest_magnitude > _LEAST_GRAM))
+        return np.asarray(is_zero & (gram.total > _LEAST_GRAM))
 
     @cached_property
     def _sensitivity(self) -> bound.Sensitivity:

@@ -234,6 +234,7 @@ class KernelEquations(RowEquations):
     """K is the data's own matrix, whose entries carry `entry_roundoffs`. x is the dual's."""
 
     side = "primal"
+    is_semidefinite = False
 
     def __init__(self, data: Data, entry_roundoffs: float, dtype: Any = None) -> None:
         super().__init__(data)

@@ -41,7 +41,7 @@ class RightHandSides(NamedTuple):
 
     def take(self, space: Space, columns: Host) -> RightHandSides:
         """Return those columns, which may repeat."""
-        if np.array_equal(columns, np.arange(len(self.targets))):
+        if len(columns) == len(self.targets) and (columns == np.arange(len(columns))).all():
             return self
         c, means = (space.take(array, columns, axis=1) for array in (self.c, self.means))
         return RightHandSides(
@@ -82,6 +82,8 @@ class Equations(ABC):
     side: SideName
     space: Space
     data: Data | None
+    #: Whether G is known to have no negative eigenvalue, but for rounding.
+    is_semidefinite = True
 
     @cached_property
     def gram(self) -> Gram:

@@ -26,7 +26,7 @@ _FLOAT32_ROUNDOFFS = 8
 _LEAST_SHIFT = 1e-20
 
 
-@dataclass(frozen=True)
+@dataclass
 class Gram:
     """A symmetric matrix G, with a bound on its rounding errors as `Moments` describes it."""
 
@@ -38,22 +38,15 @@ class Gram:
     #: 0 for each unknown that is known to be zero and 1 for the rest, or None if none is.
     live: Array | None = None
 
-    @property
-    def size(self) -> int:
-        return self.matrix.shape[0]
-
-    @property
-    def is_float32(self) -> bool:
-        return bool(self.matrix.dtype != self.space.dtype)
-
-    @property
-    def unit_roundoff(self) -> float:
-        return FLOAT32_ROUNDOFF if self.is_float32 else ROUNDOFF
-
-    @property
-    def roundoff(self) -> float:
-        """The relative error of an entry of H, once it has been formed and factored."""
-        return (self.roundoffs + self.size + _LEAST_ROUNDOFFS) * self.unit_roundoff
+    def __post_init__(self) -> None:
+        self.size = self.matrix.shape[0]
+        self.is_float32 = bool(self.matrix.dtype != self.space.dtype)
+        self.unit_roundoff = FLOAT32_ROUNDOFF if self.is_float32 else ROUNDOFF
+        #: The relative error of an entry of H, once it has been formed and factored.
+        self.roundoff = (self.roundoffs + self.size + _LEAST_ROUNDOFFS) * self.unit_roundoff
+        #: The sum of the magnitudes. It is not finite if G is not.
+        self.total = float(self.space.xp.sum(self.magnitudes))
+        self.least_penalty = 1.0 if self.penalty is None else float(self.space.xp.min(self.penalty))
 
     @property
     def typical_roundoff(self) -> float:
@@ -63,23 +56,14 @@ class Gram:
         return float((self.roundoff * ROUNDOFF) ** 0.5)
 
     @cached_property
-    def largest_magnitude(self) -> float:
-        """It is not finite if G is not."""
-        return float(self.space.xp.max(self.magnitudes))
-
-    @cached_property
-    def least_penalty(self) -> float:
-        return 1.0 if self.penalty is None else float(self.space.xp.min(self.penalty))
-
-    @cached_property
     def filler(self) -> Array | float:
         """A diagonal that keeps H regular at the unknowns that are known to be zero."""
-        return 0.0 if self.live is None else (1.0 - self.live) * (self.largest_magnitude or 1.0)
+        return 0.0 if self.live is None else (1.0 - self.live) * (self.total / self.size or 1.0)
 
     def shift(self, alpha: float) -> Array:
         """Return the diagonal that turns G into H."""
-        penalty = self.space.ones(self.size) if self.penalty is None else self.penalty
-        return alpha * penalty + self.filler
+        shift = alpha * (self.space.ones(self.size) if self.penalty is None else self.penalty)
+        return shift if self.live is None else shift + self.filler
 
     @cached_property
     def eigendecomposition(self) -> Eigendecomposition:
@@ -227,9 +211,9 @@ def factors(
     slower and more accurate one: an eigendecomposition first if it is the quickest, then Cholesky,
     then the caller's `last_resort`. `extra_flops` is the caller's own work for each further factor.
     """
-    if not np.isfinite(gram.largest_magnitude):
+    if not np.isfinite(gram.total):
         return
-    count, cube = int(unsettled.sum()), float(gram.size) ** 3
+    count, cube = np.count_nonzero(unsettled), float(gram.size) ** 3
     one_by_one = count * costs.CHOLESKY * cube + (count - 1) * (extra_flops + gram.space.call_flops)
     together = 0.0 if "eigendecomposition" in vars(gram) else costs.EIGENDECOMPOSITION * cube
     if count and gram.least_penalty > 0 and together < one_by_one:

@@ -91,7 +91,7 @@ class Search:
         assert isinstance(equations, NormalEquations)
         if equations.whole is None:
             equations.remember(moments_of(self.data, self.space.dtype))
-        dtypes = float_types(self.data, self.scoring, equations.gram.largest_magnitude)
+        dtypes = float_types(self.data, self.scoring, equations.gram.total)
         if self.scoring.name == "correlation":
             dtypes = dtypes[-1:]
 

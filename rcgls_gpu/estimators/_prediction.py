@@ -44,7 +44,7 @@ class Fitted(NamedTuple):
     def values(self, space: Space) -> Array:
         """Return the unrounded entries, except for those that the user has changed."""
         public = to_space(self.public, space)
-        if self.unrounded is None or tuple(self.unrounded.shape) != tuple(public.shape):
+        if self.unrounded is None or getattr(self.unrounded, "shape", None) != public.shape:
             return public
         unrounded = to_space(self.unrounded, space)
         rounded = space.cast(space.cast(unrounded, space.xp.float32), space.dtype)

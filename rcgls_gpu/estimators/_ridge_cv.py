@@ -87,7 +87,7 @@ class _ChosenAlpha(CrossValidated, Linear):
 
         self._fit(data, None, choose=choose)
         for name, value in found.items():
-            is_array = isinstance(value, np.ndarray) and name != "cv_scores_"
+            is_array = isinstance(value, np.ndarray)
             setattr(self, name, in_library_of(self.coef_, value) if is_array else value)
         return self
 

@@ -124,8 +124,9 @@ def test_many_float32_targets_on_every_backend(xp, shape, cv):
         expected = -stored.mean(axis=0).T
     else:
         expected = fold_scores(X, y[:, :5], KFold(3).split(X), options["scoring"])
-    np.testing.assert_allclose(model.cv_scores_[:, : expected.shape[1]], expected, rtol=1e-3)
-    truth = linear_model.Ridge(model.alpha_).fit(X, y).coef_
+    scores = to_host(model.cv_scores_)
+    np.testing.assert_allclose(scores[:, : expected.shape[1]], expected, rtol=1e-3)
+    truth = linear_model.Ridge(to_host(model.alpha_)).fit(X, y).coef_
     errors = np.linalg.norm(to_host(model.coef_) - truth, axis=1) / np.linalg.norm(truth, axis=1)
     assert errors.max() <= 1e-4
 
@@ -146,7 +147,9 @@ def test_many_alphas_and_targets(xp, shape, cv, dtype):
         fits = [cross_val_predict(linear_model.Ridge(a), X, y, cv=3) for a in alphas]
         tests = [test for _, test in KFold(3).split(X)]
         squares = np.mean([((fits - y)[:, test] ** 2).mean(axis=1) for test in tests], axis=0)
-    np.testing.assert_allclose(-model.cv_scores_, squares, rtol=1e-4 if dtype == "f4" else 1e-9)
+    np.testing.assert_allclose(
+        -to_host(model.cv_scores_), squares, rtol=1e-4 if dtype == "f4" else 1e-9
+    )
 
 
 @pytest.mark.parametrize("shape", [(200, 30), (60, 58), (90, 60), (40, 90)])

@@ -122,7 +122,8 @@ def test_every_backend_keeps_its_arrays(xp):
         assert ours.score(xp.matrix(X), xp.vector(target)) == pytest.approx(theirs.score(X, target))
 
 
-def test_five_folds_stand_in_where_no_gram_matrix_fits(unfactored):
+def test_five_folds_stand_in_where_no_gram_matrix_fits(unfactored, monkeypatch):
+    monkeypatch.setattr("rcgls_gpu._selection.search.capacity", lambda space: 1000)
     X, y = sample((60, 8), "flat")
     model = RidgeCV(ALPHAS, store_cv_results=True).fit(X, y)
     folds = KFold(5, shuffle=True, random_state=0)

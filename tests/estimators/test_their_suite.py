@@ -36,7 +36,6 @@ DIFFERENCES = {
         "test_ridgecv_alphas_zero": "No alpha has a finite score|Regex pattern",
     },
     "predicting from another library": {"test_array_api_move_estimator_to": "DID NOT RAISE"},
-    "`cv_scores_`": {"test_ridge_array_api_compliance": "'cv_scores_' attribute is in wrong"},
     "bad arguments": {
         "test_ridge_individual_penalties": "Regex pattern",
         "test_raises_value_error_if_sample_weights_greater_than_1d": "Regex pattern",

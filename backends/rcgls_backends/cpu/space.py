@@ -23,6 +23,8 @@ _Value = TypeVar("_Value")
 _MANY = 64
 #: The entries of a temporary product that stays in the cache until it is subtracted.
 _BLOCK_ENTRIES = 1 << 17
+#: BLAS wakes no thread for a product of fewer multiplications than this.
+_UNTHREADED = 8192
 #: Up to this many columns, a kernel multiplies rows more quickly than BLAS does with its copies.
 _NARROW_ROWS = 200
 #: That kernel takes this many rows at a time.
@@ -67,6 +69,20 @@ class CpuSpace(LapackSpace):
 
     def zeros(self, *shape: int) -> Array:
         return np.zeros(shape)
+
+    def ones(self, *shape: int) -> Array:
+        return np.ones(shape)
+
+    def asarray(self, host: Any, dtype: Any = None) -> Array:
+        return np.array(
+            host, np.float32 if dtype is not None and dtype == np.float32 else float, order="C"
+        )
+
+    def holds(self, x: Any) -> bool:
+        return isinstance(x, np.ndarray)
+
+    def diagonal(self, matrix: Any) -> Array:
+        return np.array(matrix.diagonal(), np.float64)
 
     def cast(self, x: Array, dtype: Any) -> Array:
         return np.asarray(x, dtype)
@@ -185,7 +201,8 @@ class CpuSpace(LapackSpace):
 
     def _blas_for(self, basis: Array, y: Array) -> AbstractContextManager[object]:
         is_large = basis.shape[1] * y.shape[1] >= _MANY**2
-        return nullcontext() if is_large else self.serial_blas()
+        is_tiny = basis.shape[0] * basis.shape[1] * y.shape[1] < _UNTHREADED
+        return nullcontext() if is_large or is_tiny else self.serial_blas()
 
 
 def _floats(array: Host) -> Host:

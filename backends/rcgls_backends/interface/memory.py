@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from .space import Space
 
 
+@cache
 def host_memory() -> int:
     """Return the bytes of this machine, or of its container; 16 GiB where it will not say."""
     total = 2**34

@@ -63,7 +63,7 @@ def cross_validate(
 
 def solve(equations: StoredEquations, answers: list[Answer], job: Job, positive: bool) -> None:
     """Complete the answers, with a bound that exceeds the job's `tol` where it must."""
-    if not np.isfinite(equations.gram.largest_magnitude):
+    if not np.isfinite(equations.gram.total):
         raise ValueError("The sums of squares of X's columns have overflowed; change X's units.")
     output = Output(stash=equations.space.to_host) if job.operand.uploaded else Output()
     if not positive:
