@@ -20,6 +20,7 @@ from rcgls_backends.interface.space import RowProducts
 from rcgls_backends.interface.view import View
 
 from .._problems.targets import Targets
+from .classes import class_products, sums_by_class
 from .data import Data
 
 #: The roundings of a product besides those of its sum: in the shift, the weights and the centring.
@@ -220,11 +221,12 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
 def _dense_sums(data: Data, dtype: Any, with_gram: bool) -> RowProducts:
     space, (rows, size) = data.space, data.matrix.shape
     origins, roots = (data.origin, data.target_origin), data.roots
+    products = partial(class_products, space) if sums_by_class(data, dtype) else space.row_products
 
     def sums_of(span: slice) -> RowProducts:
         X, Y = data.dense_rows(span), data.targets.stored_rows(span)
         scale = None if roots is None else roots[span]
-        return space.row_products(X, Y, origins, scale, dtype, with_gram)
+        return products(X, Y, origins, scale, dtype, with_gram)
 
     def total_of(share: Sequence[slice]) -> RowProducts:
         return reduce(RowProducts.plus, map(sums_of, share))

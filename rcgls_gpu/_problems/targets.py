@@ -49,9 +49,9 @@ class Targets:
     def rows(self, indices: Host) -> Targets:
         """Return the targets of those rows."""
         if is_run(indices):
-            return Targets(self.array[int(indices[0]) : int(indices[-1]) + 1, :], self.space)
+            return type(self)(self.array[int(indices[0]) : int(indices[-1]) + 1, :], self.space)
         part = self.space.take(self.array, indices) if self._resident else self.array[indices]
-        return Targets(part, self.space)
+        return type(self)(part, self.space)
 
     def columns(self, indices: Host) -> Array:
         """Return those targets in float64."""
@@ -60,6 +60,10 @@ class Targets:
         if self.padding:
             whole = space.xp.concat([whole, space.zeros(self.padding, len(indices))])
         return whole
+
+
+class ClassTargets(Targets):
+    """A column for each class. Every row is -1, but for a single 1."""
 
 
 def block_entries(matrix: Operator, targets: Targets) -> int:

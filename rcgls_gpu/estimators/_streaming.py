@@ -154,7 +154,7 @@ class Streaming(Linear):
             def task(operand: Operand) -> tuple[Stream, Any]:
                 if before is None:
                     self._check_parameters(operand, count)
-                grown = stream.with_batch(_checked_data(operand, samples), numbers)
+                grown = stream.with_batch(self._checked_batch(operand, samples), numbers)
                 space = operand.matrix.space
                 return grown, operand.export(space.cast(space.zeros(1, 1), operand.matrix.dtype))
 
@@ -177,6 +177,13 @@ class Streaming(Linear):
         """As `_encode`, for one batch among many."""
         encoded: tuple[Any, Any, Any] = self._encode(y, weights)
         return encoded
+
+    def _checked_batch(self, operand: Operand, samples: Samples) -> Data:
+        space, rows = operand.matrix.space, operand.matrix.shape[0]
+        targets = check_vectors("y", samples.targets, space, f"{rows} rows", rows)
+        weights = check_factors("sample_weight", samples.weights, space, rows)
+        on_device = Targets(targets, space).stored_rows(slice(0, rows))
+        return Data(operand.matrix, Targets(on_device, space), weights)
 
     def _check_streaming(self, streamed: Streamed | None) -> int:
         """Refuse parameters that one pass cannot serve, and return the number of folds."""
@@ -292,14 +299,6 @@ class StreamingRegressor(Streaming):
             The estimator. If the batch is refused, it is left as it was.
         """
         return self._partial_fit(X, y, sample_weight)
-
-
-def _checked_data(operand: Operand, samples: Samples) -> Data:
-    space, rows = operand.matrix.space, operand.matrix.shape[0]
-    targets = check_vectors("y", samples.targets, space, f"{rows} rows", rows)
-    weights = check_factors("sample_weight", samples.weights, space, rows)
-    on_device = Targets(targets, space).stored_rows(slice(0, rows))
-    return Data(operand.matrix, Targets(on_device, space), weights)
 
 
 def _fold_numbers(fold: Any, rows: int, folds: int) -> Host | None:

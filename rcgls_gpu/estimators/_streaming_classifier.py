@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +11,12 @@ from sklearn.utils.validation import column_or_1d
 from rcgls_backends.dispatch import is_host, space_of
 from rcgls_backends.interface.arrays import Host
 
+from .._direct.data import Data
 from .._problems.inputs import check_factors
+from .._problems.operand import Operand
+from .._problems.targets import ClassTargets
 from ._arrays import to_host
+from ._base import Samples
 from ._labels import class_codes, class_weights, signed_targets
 from ._streaming import Streaming
 
@@ -73,6 +78,12 @@ class StreamingClassifier(Streaming):
             given = to_host(weights) if is_host(y) else weights
             given = check_factors("sample_weight", given, space, y.shape[0])
             return y, targets, by_class if given is None else by_class * given
+
+    def _checked_batch(self, operand: Operand, samples: Samples) -> Data:
+        data = super()._checked_batch(operand, samples)
+        if self._multilabel or data.targets.count == 1:
+            return data
+        return replace(data, targets=ClassTargets(data.targets.array, data.space))
 
     def _checked_classes(self, classes: Any) -> Host:
         known: Any = vars(self).get("classes_")

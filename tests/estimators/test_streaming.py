@@ -187,6 +187,19 @@ def test_classifiers(kind):
     np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("height", [100, 3000])
+def test_many_classes_with_offsets(kernels, weighted, height):
+    X, Y = sample(3000, 130, 20)
+    X, y = np.round(X * 64) / 64, np.sort(Y.argmax(axis=1))
+    weights = {"sample_weight": weights_of(3000)} if weighted else {}
+    model = streamed(RidgeClassifier(), X + 1e9, y, height, classes=range(21), **weights)
+    assert (
+        error(model.coef_[:20].T, lapack(X, 2 * np.eye(20)[y] - 1, 1, True, **weights)[0]) < 1e-11
+    )
+    assert not model.coef_[20].any()  # This class never came.
+
+
 def test_a_classifier_and_its_folds_on_every_backend(xp):
     X, Y = sample(targets=9)
     y, model = Y.argmax(axis=1), RidgeClassifierCV(ALPHAS, cv=3, class_weight={1: 2.0})
@@ -308,6 +321,15 @@ def test_a_model_saved_halfway_resumes(xp, clone):
     whole = RidgeCV(ALPHAS, cv=PredefinedSplit(np.arange(300) % 4)).fit(X, Y)
     np.testing.assert_allclose(second.cv_scores_, whole.cv_scores_, atol=1e-9)
     assert error(first.coef_.T, lapack(X[:101], Y[:101], first.alpha_, True)[0]) < 1e-12
+
+
+def test_copies_go_their_own_ways():
+    X, Y = sample()
+    first = Ridge().partial_fit(X[:100], Y[:100])
+    second = copy.copy(first).partial_fit(X[100:200], Y[100:200])
+    first.partial_fit(X[200:], Y[200:])
+    for model, rows in [(first, np.r_[:100, 200:300]), (second, np.r_[:200])]:
+        assert error(model.coef_.T, lapack(X[rows], Y[rows], 1.0, True)[0]) < 1e-12
 
 
 def test_host_batches_are_summed_on_a_gpu_and_pickled_without_it(cupy):

@@ -1,5 +1,5 @@
 """Fit, and choose alpha, from rows that are seen once.
 
-`stream` keeps each fold's moments, `batches` gathers small batches until their moments are worth
-forming, and `fits` solves and scores from the moments alone.
+`stream` keeps each fold's moments, `dense_rows` and `sparse_rows` hold small batches until their
+moments are worth forming, and `fits` solves and scores from the moments alone.
 """

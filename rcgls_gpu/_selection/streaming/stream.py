@@ -18,14 +18,9 @@ from rcgls_backends.interface.space import Space
 from ..._direct.data import Data
 from ..._direct.moments import Moments, merged, moments_of
 from ..._problems.inputs import to_space
-from .batches import Batch, moments_of_batches
+from .dense_rows import DenseRows, buffer_height
+from .sparse_rows import SparseRows
 
-#: Forming and merging moments takes several passes over a Gram matrix, however few the rows are.
-#: So batches wait until they are this many times as tall as they are wide, or `_TALL`.
-_ASPECT, _TALL = 8, 8192
-#: Nor do they wait beyond these: the rounding of a sparse sum grows with the rows, and the cost of
-#: adding a batch grows with the batches.
-_MOST_ROWS, _MOST_BATCHES = 16384, 1024
 #: The Gram matrices that a merge or a solve holds at once, besides those of the folds.
 _WORKING_COPIES = 5
 
@@ -37,44 +32,31 @@ class Fold:
     rows: int = 0
     weight: float = 0.0
     moments: Moments | None = None
-    waiting: tuple[Batch, ...] = ()
-    waiting_rows: int = 0
-    waiting_entries: int = 0
+    waiting: DenseRows | SparseRows | None = None
 
     def with_rows(self, data: Data, rows: Host) -> Fold:
         """Return the fold with those rows of the data added."""
-        space, (height, size) = data.space, data.matrix.shape
-        weight = float(len(rows))
+        space, weight = data.space, float(len(rows))
         if data.weights is not None:
             weight = float(space.xp.sum(space.take(data.weights, rows)))
-        if weight == 0:
-            return replace(self, rows=self.rows + len(rows))
         grown = replace(self, rows=self.rows + len(rows), weight=self.weight + weight)
-        room = _waiting_entries(space, size, data.targets.count)
-        is_large = data.is_dense and len(rows) * (size + data.targets.count) >= room
+        if weight == 0:
+            return grown
+        is_large = data.is_dense and not DenseRows.should_wait(data, len(rows))
         if is_large or data.matrix.rates.partitions:
-            some = data if len(rows) == height else data.rows(rows)
+            some = data if len(rows) == data.matrix.shape[0] else data.rows(rows)
             return grown._with_moments(moments_of(some, space.dtype))
-        batch = Batch.of(data, rows)
-        grown = replace(
-            grown,
-            waiting=(*self.waiting, batch),
-            waiting_rows=self.waiting_rows + len(rows),
-            waiting_entries=self.waiting_entries + batch.entries,
-        )
-        is_full = (
-            grown.waiting_entries >= room
-            or grown.waiting_rows >= _MOST_ROWS
-            or len(grown.waiting) >= _MOST_BATCHES
-        )
-        return grown.summed(space) if is_full else grown
+        waiting = self.waiting
+        if waiting is None or not waiting.has_room_for(data, len(rows)):
+            grown = grown.summed()
+            waiting = DenseRows.empty(data) if data.is_dense else SparseRows(space)
+        return replace(grown, waiting=waiting.plus(data, rows))
 
-    def summed(self, space: Space) -> Fold:
+    def summed(self) -> Fold:
         """Return the fold with no batch waiting."""
-        if not self.waiting:
+        if self.waiting is None:
             return self
-        moments = moments_of_batches(space, self.waiting)
-        return Fold(self.rows, self.weight, self.moments)._with_moments(moments)
+        return replace(self, waiting=None)._with_moments(self.waiting.moments())
 
     def plus(self, other: Fold) -> Fold:
         """Return the fold with the rows of another, which has no batch waiting."""
@@ -108,7 +90,7 @@ class Stream:
         return sum(fold.rows for fold in self.folds)
 
     def with_batch(self, data: Data, folds: Host | None) -> Stream:
-        """Add each row to its fold. With None, the rows take turns."""
+        """Add each row to its fold, or with None in turn. The targets must be on the device."""
         height, count = data.matrix.shape[0], len(self.folds)
         if self.rows == 0 or not _is_same(self.space, data.space):
             check_memory(data.space, data.matrix.shape[1], data.targets.count, count)
@@ -130,7 +112,7 @@ class Stream:
     def summed(self) -> Stream:
         """Return the stream with no batch waiting."""
         with self.space.active(), np.errstate(all="ignore"):
-            return Stream(self.space, tuple(fold.summed(self.space) for fold in self.folds))
+            return Stream(self.space, tuple(fold.summed() for fold in self.folds))
 
     def moved_to(self, space: Space) -> Stream:
         if _is_same(self.space, space):
@@ -149,7 +131,7 @@ class Stream:
 
 def check_memory(space: Space, size: int, targets: int, folds: int) -> None:
     """Refuse a stream whose moments, and the work on them, would not fit on the device."""
-    waiting = (folds + 1) * _waiting_entries(space, size, targets)
+    waiting = 2 * folds * buffer_height(space, size, targets) * (size + targets)
     needed = 8 * ((folds + _WORKING_COPIES) * size * (size + targets) + waiting)
     available = capacity(space)
     if needed > available:
@@ -160,10 +142,6 @@ def check_memory(space: Space, size: int, targets: int, folds: int) -> None:
             f"{available / 1e9:,.1f} GB. Use {fewer}, or call fit on all the rows, as a sparse "
             "matrix, a memory map or a Dask array."
         )
-
-
-def _waiting_entries(space: Space, size: int, targets: int) -> int:
-    return max(min(_ASPECT * size, _TALL) * (size + targets), space.block_entries)
 
 
 def _is_same(one: Space, other: Space) -> bool:
@@ -178,7 +156,7 @@ def _check_range(data: Data) -> None:
             "X contains NaN, infinity or entries whose squares overflow; "
             "drop or fill those entries, or change X's units."
         )
-    targets = data.targets.stored_rows(slice(0, data.matrix.shape[0]))
+    targets = data.targets.array
     if targets.dtype == space.dtype:  # The squares of narrower types cannot overflow in float64.
         largest = float(space.xp.max(space.xp.abs(targets)))
         if not math.isfinite(data.weight * largest * largest):

@@ -1,4 +1,4 @@
-"""Private copies of batches, and the moments of several of them together."""
+"""Sparse rows that wait to be summed. They are copies, since a loader may reuse its memory."""
 
 from __future__ import annotations
 
@@ -15,8 +15,12 @@ from rcgls_backends.interface.operator import Sparse
 from rcgls_backends.interface.space import Space
 
 from ..._direct.data import Data
-from ..._direct.moments import Mean, Moments, merged, moments_of
+from ..._direct.moments import Mean, Moments, moments_of
 from ..._problems.targets import Targets
+from .dense_rows import MOST_ROWS, buffer_height
+
+#: The most batches that wait, since adding one costs more the more there are.
+_MOST_BATCHES = 1024
 
 
 class _Entries(NamedTuple):
@@ -28,67 +32,39 @@ class _Entries(NamedTuple):
     shape: tuple[int, int]
 
 
-class Batch(NamedTuple):
-    """Rows in memory of our own, since a data loader may write over the caller's."""
+class SparseRows(NamedTuple):
+    """Batches, each as its matrix, its targets and its weights."""
 
-    matrix: Array | _Entries
-    targets: Array
-    weights: Array | None
+    space: Space
+    batches: tuple[tuple[_Entries, Array, Array], ...] = ()
+    height: int = 0
+    #: How many numbers they store.
+    stored: int = 0
 
-    @classmethod
-    def of(cls, data: Data, rows: Host) -> Batch:
-        """Copy those rows, which are distinct and in order."""
-        space, is_whole = data.space, len(rows) == data.matrix.shape[0]
+    def has_room_for(self, data: Data, rows: int) -> bool:
+        """They may take as much memory as dense rows would. A longer sum would be less accurate."""
+        size, count = data.matrix.shape[1], data.targets.count
+        return (
+            not data.is_dense
+            and len(self.batches) < _MOST_BATCHES
+            and self.height + rows <= MOST_ROWS
+            and self.stored < buffer_height(self.space, size, count) * (size + count)
+        )
 
-        def copied(array: Array) -> Array:
-            return space.copy(array) if is_whole else space.take(array, rows)
+    def plus(self, data: Data, rows: Host) -> SparseRows:
+        """Append those rows of the data, which are in rising order."""
+        space, is_whole = self.space, len(rows) == data.matrix.shape[0]
+        entries = _entries_of(data.matrix if is_whole else data.matrix_rows(rows))
+        targets = space.cast(space.take(data.targets.array, rows), space.dtype)
+        weights = space.ones(len(rows)) if data.weights is None else space.take(data.weights, rows)
+        stored = self.stored + 3 * len(entries.values) + len(rows) * data.targets.count
+        batches = (*self.batches, (entries, targets, weights))
+        return SparseRows(space, batches, self.height + len(rows), stored)
 
-        everything = slice(0, data.matrix.shape[0])
-        matrix: Array | _Entries
-        if data.is_dense:
-            matrix = space.cast(copied(data.dense_rows(everything)), data.matrix.dtype)
-        else:
-            matrix = _entries_of(data.matrix if is_whole else data.matrix_rows(rows))
-        targets = copied(data.targets.stored_rows(everything))
-        if targets.dtype != space.xp.float32:
-            targets = space.cast(targets, space.dtype)
-        return cls(matrix, targets, None if data.weights is None else copied(data.weights))
-
-    @property
-    def entries(self) -> int:
-        """How many numbers it stores."""
-        (rows, count), matrix = self.targets.shape, self.matrix
-        stored = 3 * len(matrix.values) if isinstance(matrix, _Entries) else rows * matrix.shape[1]
-        return stored + rows * count
-
-
-def moments_of_batches(space: Space, batches: Sequence[Batch]) -> Moments:
-    """Return the moments of all the batches' rows."""
-    dense = [batch for batch in batches if not isinstance(batch.matrix, _Entries)]
-    sparse = [batch for batch in batches if isinstance(batch.matrix, _Entries)]
-    parts = []
-    if dense:
-        matrix = as_matrix(_joined(space, [batch.matrix for batch in dense]))
-        parts.append(moments_of(Data(matrix, *_targets_and_weights(space, dense)), space.dtype))
-    if sparse:
-        entries = _stacked(space, [batch.matrix for batch in sparse])
-        parts.append(_sparse_moments(space, entries, *_targets_and_weights(space, sparse)))
-    return merged(parts)
-
-
-def _joined(space: Space, arrays: Sequence[Any]) -> Any:
-    return arrays[0] if len(arrays) == 1 else space.xp.concat(list(arrays))
-
-
-def _targets_and_weights(space: Space, batches: list[Batch]) -> tuple[Targets, Array | None]:
-    targets = Targets(_joined(space, [batch.targets for batch in batches]), space)
-    if all(batch.weights is None for batch in batches):
-        return targets, None
-    weights = [
-        space.ones(batch.targets.shape[0]) if batch.weights is None else batch.weights
-        for batch in batches
-    ]
-    return targets, _joined(space, weights)
+    def moments(self) -> Moments:
+        space, (matrices, targets, weights) = self.space, zip(*self.batches, strict=True)
+        joined = Targets(space.xp.concat(targets), space)
+        return _sparse_moments(space, _stacked(space, matrices), joined, space.xp.concat(weights))
 
 
 def _entries_of(matrix: Any) -> _Entries:
@@ -104,9 +80,9 @@ def _entries_of(matrix: Any) -> _Entries:
 def _stacked(space: Space, parts: Sequence[Any]) -> _Entries:
     starts = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
     return _Entries(
-        _joined(space, [part.rows + start for part, start in zip(parts, starts, strict=False)]),
-        _joined(space, [part.columns for part in parts]),
-        _joined(space, [part.values for part in parts]),
+        space.xp.concat([part.rows + start for part, start in zip(parts, starts, strict=False)]),
+        space.xp.concat([part.columns for part in parts]),
+        space.xp.concat([part.values for part in parts]),
         (starts[-1], parts[0].shape[1]),
     )
 
