@@ -319,7 +319,7 @@ class Run:
         self.floor = errors.floor + errors.cast
         # The floor is a worst case. Refinement is cheap, and often gets far below it.
         enough = (
-            np.minimum(self.floor, self.aim * errors.norm) if self.method.refines else self.floor
+            np.minimum(self.floor, self.tol * errors.norm) if self.method.refines else self.floor
         )
         hopeless = (errors.error <= enough) & (
             (1 + _LEAST_ROOM) * self.floor > self.aim * errors.norm

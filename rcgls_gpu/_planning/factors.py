@@ -153,7 +153,11 @@ def shifted_cholesky(request: Request) -> Candidate | None:
     if side is None:
         return None
     forming = _gram_flops(side)
-    return _dense(request, side, cholesky.shifted, forming, costs.CHOLESKY, 2 * _PROBE_STEPS)
+    found = _dense(request, side, cholesky.shifted, forming, costs.CHOLESKY, 2 * _PROBE_STEPS)
+    if found is None or side is request.model.short:
+        return found
+    # On wide data the shift often hides small singular values, and the work is then lost.
+    return replace(found, cost=2 * found.cost)
 
 
 def _householder(request: Request, side: Side) -> Candidate | None:

@@ -17,6 +17,8 @@ from .._stopping.criterion import LEAST_TOL, ROUNDING_MARGIN
 _COLUMN_SHARE = 0.3
 #: A solve with a probe of the spectrum takes this many times as long as one without.
 PROBE_SLOWDOWN = 3.0
+#: A diagonal bound is weak if H's typical diagonal entry is this many times its least.
+_WEAK_BOUND = 100.0
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,13 @@ class Request:
         """Whether only an exact factor or a probe of the spectrum can bound the error."""
         return self.needs_spectrum and self.diagonal_bound is None
 
-    @property
+    @cached_property
     def slowdown(self) -> float:
-        """The factor by which bounding the error multiplies an iteration's cost."""
-        return PROBE_SLOWDOWN if self.needs_probe else 1.0
+        """The factor by which a probe, or a weak diagonal bound, multiplies an iteration's cost."""
+        if self.diagonal_bound is None:
+            return PROBE_SLOWDOWN if self.needs_probe else 1.0
+        least = float(self.side.space.xp.min(self.diagonal_bound))
+        return PROBE_SLOWDOWN if self.side.typical > _WEAK_BOUND * least else 1.0
 
     @property
     def _needs_primal(self) -> bool:

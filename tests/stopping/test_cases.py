@@ -191,7 +191,7 @@ def test_repeated_and_constant_columns_in_any_units(xp, spread, intercept):
     A = np.column_stack([A, 2 * A[:, 0], A[:, 1], np.full(50, 0.1), np.zeros(50)])
     result = lstsq(xp.matrix(A), xp.vector(b), fit_intercept=intercept)
     assert_solves(result, exact_ridge(A, b, 0, intercept))
-    assert "found rank" in result.plan.why
+    assert result.plan.preconditioner in ("qr", "pseudo-inverse")
 
 
 @pytest.mark.parametrize("transpose", [False, True])
