@@ -29,6 +29,7 @@ nav:
       - scikit-learn.md
       - many-targets.md
       - kernels.md
+      - streaming.md
       - problems.md
       - cli.md
       - gpu.md

@@ -481,16 +481,17 @@ class _Kept(NamedTuple):
 
     factors: dict[float, Factor]
     export: Callable[[Any], Any]
+    tol: float
     is_dual: bool
 
     def solver(self, alpha: float, solve_afresh: Callable[[Any, Any], Result]) -> Solver:
-        return Solver(self.factors.get(alpha), alpha, self.export, solve_afresh)
+        return Solver(self.factors.get(alpha), alpha, self.tol, self.export, solve_afresh)
 
 
 def _kept(job: Job, is_dual: bool = False) -> _Kept:
     give_back, is_uploaded = job.operand.give_back, job.operand.uploaded
     export = (lambda x: give_back(to_host(x))) if is_uploaded else give_back
-    return _Kept(job.kept_factors or {}, export, is_dual)
+    return _Kept(job.kept_factors or {}, export, job.tol, is_dual)
 
 
 def _backward_options(options: Options, result: Result) -> Options:

@@ -38,10 +38,9 @@ class _Adjoint(NamedTuple):
 
 def _primal(solver: Solver, problem: _Problem, g: Any) -> _Adjoint:
     (B, b, x, penalty, _), alpha = problem, solver.alpha
-    if solver.factor is None:
+    v = solver.by_factor(g, lambda v: B.T @ (B @ v) + alpha * penalty * v)
+    if v is None:
         v = solver.shifted_gram(B, alpha * penalty[:, 0], g)
-    else:
-        v = solver.by_factor(g)
     r = b - B @ x
     return _Adjoint(v, B @ v, r, r, v, -(penalty * v * x).sum(), -alpha * (v * x).sum(1))
 
@@ -55,13 +54,15 @@ def _dual(solver: Solver, problem: _Problem, g: Any) -> _Adjoint:
 
     (B, b, x, penalty, constant), alpha = problem, solver.alpha
     rhs = torch.cat([B @ (g / penalty), b], 1)
-    if solver.factor is None:
+    solved = solver.by_factor(rhs, lambda v: B @ (B.T @ v / penalty) + alpha * v)
+    if solved is None:
         root = B.T / penalty.sqrt()
         if constant is not None:  # Give this null vector a typical singular value instead.
             root = torch.cat([root, constant.T * root.norm() / len(B) ** 0.5])
-        t, z = solver.shifted_gram(root, B.new_full((len(B),), alpha), rhs).chunk(2, 1)
-    else:
-        t, z = solver.by_factor(rhs).chunk(2, 1)
+        solved = solver.shifted_gram(root, B.new_full((len(B),), alpha), rhs)
+    if constant is not None:
+        solved = solved - constant @ (constant.T @ solved)
+    t, z = solved.chunk(2, 1)
     alpha_v = (g - B.T @ t) / penalty
     v = alpha_v / alpha if alpha > 0 else torch.zeros_like(g)
     return _Adjoint(v, t, alpha * z, z, alpha_v, -(z * t).sum(), -(alpha_v * x).sum(1))
@@ -75,11 +76,13 @@ def _of_any_rank(solver: Solver, problem: _Problem, g: Any) -> _Adjoint:
     import torch
 
     B, b, x, penalty, _ = problem
-    if solver.factor is None:
-        t, z = solver.afresh(B.T, torch.cat([g, x], 1)).chunk(2, 1)
+    both = torch.cat([g, x], 1)
+    solved = solver.by_factor(both, lambda v: B.T @ (B @ v))
+    if solved is None:
+        t, z = solver.afresh(B.T, both).chunk(2, 1)
         v = solver.afresh(B, t)
     else:
-        v, inverse_x = solver.by_factor(torch.cat([g, x], 1)).chunk(2, 1)
+        v, inverse_x = solved.chunk(2, 1)
         t, z = B @ v, B @ inverse_x
     r = b - B @ x
     left, right = torch.cat([r, z], 1), torch.cat([v, g - B.T @ t], 1)
@@ -152,7 +155,9 @@ def symmetric_gradients(
     """
     K, b, _ = inputs
     x, g = outputs[0].reshape(len(K), -1), gradients[0].reshape(len(K), -1)
-    v = solver.afresh(K, g) if solver.factor is None else solver.by_factor(g)
+    v = solver.by_factor(g, lambda v: K @ v + solver.alpha * v)
+    if v is None:
+        v = solver.afresh(K, g)
     at_K = None
     if wanted[0]:
         half = -0.5 * v @ x.T

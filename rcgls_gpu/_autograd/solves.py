@@ -13,6 +13,9 @@ from .._direct.factor import Factor
 from .._problems.inputs import to_space
 from .._result import ConvergenceWarning, Result
 
+#: A float32 factor that needs more steps than this is given up.
+_MOST_REFINEMENTS = 5
+
 
 @dataclass(frozen=True)
 class Solver:
@@ -21,13 +24,31 @@ class Solver:
     #: The factor of ``G + alpha diag(penalty)`` that the direct solver used, if it was used.
     factor: Factor | None
     alpha: float
+    tol: float
     #: Turns an array of the factor's library into a tensor.
     export: Callable[[Any], Any]
     #: Solves, for another matrix and b, the forward pass's kind of problem: least squares with no
     #: penalty, or a shifted symmetric system.
     solve_afresh: Callable[[Any, Any], Result]
 
-    def by_factor(self, rhs: Any) -> Any:
+    def by_factor(self, rhs: Any, product: Callable[[Any], Any]) -> Any:
+        """Return ``H⁻¹ rhs``, given the product with H, or None if no factor will do.
+
+        A float32 factor's answer is refined by residuals in float64, as in the forward pass.
+        """
+        if self.factor is None:
+            return None
+        solved = self._apply_factor(rhs)
+        if not self.factor.gram.is_float32:
+            return solved
+        for _ in range(_MOST_REFINEMENTS):
+            correction = self._apply_factor(rhs - product(solved))
+            solved = solved + correction
+            if bool((correction.norm(dim=0) <= self.tol * solved.norm(dim=0)).all()):
+                return solved
+        return None
+
+    def _apply_factor(self, rhs: Any) -> Any:
         factor = self.factor
         assert factor is not None
         space, gram = factor.space, factor.gram

@@ -46,10 +46,28 @@ class Streamed(NamedTuple):
     targets: int
 
 
+class _SetBySolve:
+    """An attribute that has a default in `Linear`, which would hide it from `__getattr__`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Streaming | None, owner: type) -> Any:
+        if model is None or model._streamed is None:
+            return getattr(Linear, self.name)
+        model._solve_in_a_copy(model._streamed)
+        return vars(model)[self.name]
+
+
 class Streaming(Linear):
     """A linear model that can be fitted a batch at a time."""
 
+    #: Whether it has the method `_choose`.
+    _chooses_alpha = False
     _streamed: Streamed | None = None
+    _unrounded: Any = _SetBySolve()
+    _may_round: Any = _SetBySolve()
+    _centre: Any = _SetBySolve()
 
     def merge(self, other: Any) -> Self:
         """Add the batches that another model has been given, as in another process.
@@ -212,22 +230,30 @@ class Streaming(Linear):
         for name in (*_SOLVED, *_CHOSEN, "_unrounded", "_may_round", "_centre"):
             self.__dict__.pop(name, None)
 
-    def _fit(self, *arguments: Any, **options: Any) -> None:
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Samples:
         """`fit` starts afresh, as everywhere in scikit-learn."""
-        super()._fit(*arguments, **options)
-        self.__dict__.pop("_streamed", None)
+        if self._streamed is None:
+            return super()._check_data(X, y, sample_weight)
+        with self._restored_on_error():
+            samples = super()._check_data(X, y, sample_weight)
+        del self._streamed
+        self._forget_solution()
+        return samples
 
     # Solving
 
     def __getattr__(self, name: str) -> Any:
-        is_solved_for = name in _SOLVED or (name in _CHOSEN and hasattr(type(self), "_choose"))
+        is_solved_for = name in _SOLVED or (name in _CHOSEN and self._chooses_alpha)
         if is_solved_for and self._streamed is not None:
-            # A copy is solved, so that a failure, or another thread, never sees half an answer.
-            solved = object.__new__(type(self))
-            solved.__dict__.update(vars(self))
-            solved._solve(self._streamed)
-            self.__dict__.update({**vars(solved), **vars(self), "_streamed": solved._streamed})
+            self._solve_in_a_copy(self._streamed)
         return object.__getattribute__(self, name)
+
+    def _solve_in_a_copy(self, streamed: Streamed) -> None:
+        """Set the missing attributes at once: a failure, or another thread, never sees half."""
+        solved = object.__new__(type(self))
+        solved.__dict__.update(vars(self))
+        solved._solve(streamed)
+        self.__dict__.update({**vars(solved), **vars(self), "_streamed": solved._streamed})
 
     def _solve(self, streamed: Streamed) -> None:
         self._check_streaming(streamed)
@@ -241,7 +267,7 @@ class Streaming(Linear):
             space, penalty = operand.matrix.space, self._penalty(operand)
             here = stream.moved_to(space)
             alpha, found = getattr(self, "alpha", 0.0), {}
-            if hasattr(type(self), "_choose"):
+            if self._chooses_alpha:
                 found = self._choose(here, penalty)
                 alpha = found["alpha_"]
             moments = merged([fold.moments for fold in here.folds if fold.moments is not None])

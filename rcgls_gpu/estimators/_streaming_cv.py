@@ -26,6 +26,8 @@ def _has_folds(estimator: Any) -> bool:
 
 
 class _StreamingChoice(Streaming):
+    _chooses_alpha = True
+
     def __getattr__(self, name: str) -> Any:
         # scikit-learn's tools call `partial_fit` wherever they find it, so it must be absent.
         if name == "partial_fit":

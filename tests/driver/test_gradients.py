@@ -1,6 +1,8 @@
 """Gradients of solves, against finite differences and PyTorch's own dense algebra."""
 
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -139,6 +141,16 @@ def test_float32(shape, k):
     assert_same_gradients(outputs, theirs(*inputs), inputs, 1e-3)
 
 
+@pytest.mark.parametrize("shape", [(300, 80), (80, 300)])
+def test_a_float32_factor_is_refined(shape, monkeypatch):
+    monkeypatch.setattr("rcgls_gpu._driver.choice.float_types", lambda *_: [np.float32])
+    inputs = leaves(*arguments(shape))
+    assert "float32" in ridge(*inputs[:3]).plan.why
+    outputs = ours(*inputs, tol=1e-9)
+    monkeypatch.delattr(Job, "__init__")
+    assert_same_gradients(outputs, theirs(*inputs), inputs, 1e-7)
+
+
 @tall_and_wide
 def test_on_a_gpu(cupy, shape):
     inputs = leaves(*arguments(shape))
@@ -231,6 +243,15 @@ def test_a_tensor_that_needs_no_gradient_is_solved_as_before():
         warnings.simplefilter("error")
         result = ridge(*map(torch.tensor, problem(9, 4)), fit_intercept=True)
     assert not result.x.requires_grad and isinstance(result.intercept, float)
+
+
+@pytest.mark.slow
+def test_the_examples_that_need_pytorch():
+    page = (Path(__file__).parents[2] / "docs" / "streaming.md").read_text(encoding="utf-8")
+    names = {}
+    exec("\n".join(re.findall(r"```py\n(.*?)```", page, re.S)), names)
+    assert names["probe"].score(names["features"], names["labels"]) > 0.9
+    assert names["losses"][-1] < 0.5 * names["losses"][0]
 
 
 @pytest.mark.slow

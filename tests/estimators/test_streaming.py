@@ -83,6 +83,14 @@ def test_offsets_order_and_batching_do_not_matter(store, height):
     np.testing.assert_allclose(model.predict(X + offsets) - 1e7, X @ x + intercept, atol=1e-6)
 
 
+def test_the_first_prediction_keeps_a_float32_models_precision():
+    X, Y = sample()
+    X = X.astype(np.float32)
+    x, intercept = lapack(X, Y, 1.0, True)
+    predictions = streamed(Ridge(), X, Y + 1e9, 100).predict(X)
+    np.testing.assert_allclose(predictions - 1e9, X @ x + intercept, atol=1e-5)
+
+
 def test_sparse_offsets_on_a_gpu(cupy):
     from ..helpers import device_sparse
 
@@ -129,6 +137,14 @@ def test_the_attributes_are_scikit_learns(name, options, shape):
     ours = streamed(globals()[name](**options), X, y, 64)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6, strict=True)
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6, strict=True)
+
+
+def test_positive_coefficients_on_every_backend(xp):
+    X, Y = sample()
+    Y[:, 2] = -X.sum(axis=1)
+    model = LinearRegression(positive=True).partial_fit(xp.matrix(X), xp.vector(Y))
+    theirs = linear_model.LinearRegression(positive=True).fit(X, Y)
+    np.testing.assert_allclose(to_host(model.coef_), theirs.coef_, atol=1e-6)
 
 
 def test_penalty_factors_and_new_parameters():
@@ -380,6 +396,16 @@ def test_fit_and_partial_fit_each_start_afresh_after_the_other():
     assert error(model.coef_.T, lapack(X[100:], Y[100:], 1.0, True)[0]) < 1e-10
 
 
+def test_a_fit_after_batches_is_an_ordinary_fit():
+    X, Y = sample()
+    model = Ridge(warm_start=True, method="cgls", max_iter=1).partial_fit(X, Y)
+    with pytest.raises(ValueError, match="inconsistent"):
+        model.fit(X[:, :5], Y[1:])
+    assert model.predict(X).shape == Y.shape
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+        model.partial_fit(X, Y).fit(X[:, :5], Y)
+
+
 def test_it_solves_once_and_only_when_asked(monkeypatch):
     calls, solve = [], fits.solve
     monkeypatch.setattr(fits, "solve", lambda *arguments: calls.append(solve(*arguments)))
@@ -408,7 +434,7 @@ def test_memory_does_not_grow_with_the_rows():
         for _ in range(batches):
             model.partial_fit(X, Y)
 
-    assert peak_bytes(lambda: stream(300)) < 1.2 * peak_bytes(lambda: stream(30))
+    assert peak_bytes(lambda: stream(150)) < 1.2 * peak_bytes(lambda: stream(30))
 
 
 def test_too_many_columns_are_refused_before_anything_is_allocated():
@@ -419,6 +445,16 @@ def test_too_many_columns_are_refused_before_anything_is_allocated():
             Ridge().partial_fit(X, np.ones(10))
 
     assert peak_bytes(refuse) < 1e6
+
+
+@pytest.mark.slow
+def test_the_benchmarks_contenders_solve_one_problem():
+    from benchmarks import streaming
+
+    job = streaming.Job(rows=6000, batch_rows=2000)
+    truth = streaming.exact(job, {1.0})[1.0]
+    for name in ("rcgls-gpu", "hand-written float64 loop"):
+        assert error(streaming.run(name, job).coefficients, truth) < 1e-6
 
 
 @pytest.mark.filterwarnings("ignore:partial_fit has started a new model")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host
 
 from ..._answers import Answer, Code, Part
 from ..._direct import bound
-from ..._direct.equations import Solution
+from ..._direct.checks import CheckedFactor
+from ..._direct.equations import RightHandSides, Solution
 from ..._direct.factor import Cholesky, Factor, Gram
 from ..._direct.moments import merged
 from ..._direct.normal import StoredEquations
@@ -68,9 +70,8 @@ def solve(equations: StoredEquations, answers: list[Answer], job: Job, positive:
     output = Output(stash=equations.space.to_host) if job.operand.uploaded else Output()
     if not positive:
         name = job.operand.matrix.name
-        DirectSolver(equations, job.count, job.tol, job.is_float32, name, output=output).solve(
-            answers
-        )
+        solver = DirectSolver(equations, job.count, job.tol, job.is_float32, name, output=output)
+        solver.solve(answers)
     for answer in answers:
         if len(answer.pending):
             _finish(equations, answer, job, positive, output)
@@ -80,46 +81,34 @@ def _finish(
     equations: StoredEquations, answer: Answer, job: Job, positive: bool, output: Output
 ) -> None:
     """File the best answer that there is for the pending targets, whatever its bound."""
-    space, gram = equations.space, equations.gram
+    space, gram, alphas = equations.space, equations.gram, np.array([answer.alpha])
     rhs = equations.right_hand_sides(slice(0, job.count)).take(space, answer.pending)
-    alphas = np.full(len(rhs.targets), answer.alpha)
-    sound = _sound_factor(gram, answer.alpha)
+    count, sound = len(rhs.targets), _sound_factor(gram, answer.alpha)
     factor: Factor
     if positive:
         factor = sound or _shifted_factor(gram, answer.alpha)
-        x, search_errors = _nonnegative(factor, rhs.c, _ITERATION_SHARE * job.tol)
+        part = _nonnegative(equations, factor, rhs, answer.alpha, job)
     else:
         factor = sound or equations.last_resort(answer.alpha)
-        x, search_errors = factor.solve(rhs.c, alphas), np.zeros(len(alphas))
-
-    norms = np.sqrt(space.to_host(space.dot(x, x)))
-    z_norms = bound.scaled_norms(factor, x, alphas)
-    gain = equations.gain(bound.sensitivity(factor, alphas[:1]))
-    errors, _ = bound.errors(factor, gain, z_norms, norms, rhs.sizes)
-    is_bounded = (errors < norms) & (sound is not None)
-    error_bound = np.where(is_bounded, errors / (norms - errors), np.inf)
-    error_bound += search_errors + (FLOAT32_ROUNDOFF if job.is_float32 else 0.0)
-    # x is exactly 0 if no column varies, or if none helps with a positive coefficient.
-    cannot_help = space.xp.all(rhs.c <= 0 if positive else rhs.c == 0, axis=0)
-    is_zero = (norms == 0) & space.to_host(cannot_help) & np.isfinite(rhs.sizes)
-    error_bound = np.where(is_zero, 0.0, error_bound)
-
-    solution = Solution(rhs, alphas, x, x)
-    answer.add(
-        Part(
-            rhs.targets,
-            output.stash(x),
-            output.stash(equations.intercepts(solution)),
-            equations.residual_norms(solution, z_norms, wanted=error_bound <= job.tol),
-            error_bound,
-            np.where(error_bound <= job.tol, Code.ESTIMATED, Code.PRECISION_LIMIT),
+        checked = CheckedFactor(
+            equations, factor, alphas, count, job.tol, job.is_float32, job.options
         )
+        part = checked.solve(rhs, np.zeros(count, int))
+
+    error_bound = np.full(count, np.inf) if sound is None else part.bound
+    # x is exactly 0 if no column varies, or if none helps with a positive coefficient.
+    cannot_help = space.to_host(space.xp.all(rhs.c <= 0 if positive else rhs.c == 0, axis=0))
+    is_zero = (
+        cannot_help & np.isfinite(rhs.sizes) & space.to_host(space.xp.all(part.x == 0, axis=0))
     )
+    error_bound = np.where(is_zero, 0.0, error_bound)
+    status = np.where(error_bound <= job.tol, Code.ESTIMATED, Code.PRECISION_LIMIT)
+    x, intercept = output.stash(part.x), output.stash(part.intercept)
+    answer.add(part._replace(x=x, intercept=intercept, bound=error_bound, status=status))
+
     why = f"solved from the moments, by {factor.name} of the Gram matrix"
-    solver, backend = "iterative" if positive else "direct", job.operand.matrix.name
-    answer.log(
-        1, 0.0, [], Plan("whitened", "primal", gram.size, backend, why, factor.kind, solver=solver)
-    )
+    plan = Plan("whitened", "primal", gram.size, job.operand.matrix.name, why, factor.kind)
+    answer.log(1, 0.0, [], plan if positive else replace(plan, solver="direct"))
 
 
 def _sound_factor(gram: Gram, alpha: float) -> Cholesky | None:
@@ -138,9 +127,24 @@ def _shifted_factor(gram: Gram, alpha: float) -> Cholesky:
     return Cholesky(gram, upper)
 
 
-def _nonnegative(factor: Cholesky, c: Array, tol: float) -> tuple[Array, Host]:
-    """With ``H = RᵀR``, minimise ``‖Rx - R⁻ᵀc‖`` over x ≥ 0. Return x and its relative errors."""
-    operand = Operand(as_matrix(factor.space.xp.triu(factor.upper)))
-    job = Regression(operand, factor.forward(c), Terms(positive=True), Options(tol=tol, rng=0))
-    part = job.answers([(0.0, None)], None, Progress())[0].whole()
-    return part.x, part.bound
+def _nonnegative(
+    equations: StoredEquations, factor: Cholesky, rhs: RightHandSides, alpha: float, job: Job
+) -> Part:
+    """With ``H = RᵀR``, minimise ``‖Rx - R⁻ᵀc‖`` over x ≥ 0. The bound is on both steps."""
+    space, options = equations.space, Options(tol=_ITERATION_SHARE * job.tol, rng=0)
+    operand = Operand(as_matrix(space.xp.triu(factor.upper)))
+    square = Regression(operand, factor.forward(rhs.c), Terms(positive=True), options)
+    part = square.answers([(0.0, None)], None, Progress())[0].whole()
+
+    solution = Solution(rhs, np.full(len(rhs.targets), alpha), part.x, part.x)
+    norms = np.sqrt(space.to_host(space.dot(part.x, part.x)))
+    z_norms = bound.scaled_norms(factor, part.x, solution.alphas)
+    gain = equations.gain(bound.sensitivity(factor, np.array([alpha])))
+    errors, _ = bound.errors(factor, gain, z_norms, norms, rhs.sizes)
+    from_rounding = np.where(errors < norms, errors / (norms - errors), np.inf)
+    return part._replace(
+        targets=rhs.targets,
+        intercept=equations.intercepts(solution),
+        residual_norm=equations.residual_norms(solution, z_norms, wanted=norms > 0),
+        bound=part.bound + from_rounding + (FLOAT32_ROUNDOFF if job.is_float32 else 0.0),
+    )
