@@ -11,7 +11,7 @@
 
 #include "lanes.h"
 
-// A position in a line. It reads the line's entry there, and a vector's row.
+// A position in a line. It reads the line's entry there, and reads or writes a vector's row.
 struct OneEntry {
     i64 i;
 
@@ -19,7 +19,10 @@ struct OneEntry {
     INLINE double entry(const T* line) const { return line[i]; }
 
     template <typename V>
-    INLINE V& row(V* vector) const { return vector[i]; }
+    INLINE const V& row(const V* vector) const { return vector[i]; }
+
+    template <typename V>
+    INLINE void set_row(V* vector, const V& value) const { vector[i] = value; }
 };
 
 // The same for as many neighbouring positions as fill a register, where there is one target.
@@ -43,8 +46,9 @@ struct OneRegister {
 #endif
     }
 
-    INLINE const Register& row(const double* x) const { return *(const Register*)(x + i); }
-    INLINE Register& row(double* x) const { return *(Register*)(x + i); }
+    // By value: Clang takes a reference to a register to be aligned to its full size.
+    INLINE Register row(const double* x) const { return *(const Register*)(x + i); }
+    INLINE void set_row(double* x, Register value) const { *(Register*)(x + i) = value; }
 };
 
 // Call body(position) all along A's lines.

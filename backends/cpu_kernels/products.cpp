@@ -103,7 +103,7 @@ struct FourLines {
     INLINE void add_to(V* out, Position at, const V (&amounts)[4]) const {
         auto y = at.row(out);
         EACH_OF_FOUR(h) y += at.entry(values[h]) * amounts[h];
-        at.row(out) = y;
+        at.set_row(out, y);
     }
 };
 

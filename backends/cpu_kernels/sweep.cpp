@@ -76,7 +76,7 @@ KERNEL V sweep(Dense<T> A, Indices order, const double* weights, Coordinates<V> 
             product_c.add(at, value_c * r);
             product_d.add(at, value_d * r);
             cross.add(at, weight * value_c * value_d);
-            at.row(residual) = r;
+            at.set_row(residual, r);
         };
         if (weights) along<V>(A, [&](auto at) INLINED { pass(at, at.entry(weights)); });
         else along<V>(A, [&](auto at) INLINED { pass(at, 1.0); });
