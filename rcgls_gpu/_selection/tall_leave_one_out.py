@@ -14,6 +14,7 @@ from .._direct.bound import LARGEST_DISTORTION
 from .._direct.factor import QR, Factor, factors
 from .._direct.normal import NormalEquations
 from .._progress import Progress
+from .interpolation import Interpolation, interpolation_for
 from .predictions import TILE_BLOCKS
 from .scores import ACCURACY, Tally
 
@@ -89,6 +90,14 @@ class _Pass:
             is_sound = self.roundoff * condition < LARGEST_DISTORTION
         self.which = which[is_sound]
         self.filters = factor.filters(alphas[self.which])
+        is_float32, targets = dtype != space.dtype, self.data.targets.count
+        self.interpolation = None
+        if len(self.which):
+            self.interpolation = interpolation_for(factor, alphas[self.which], targets, is_float32)
+        #: The relative error of each term of a prediction, beyond that of float64.
+        self.term_error = _FLOAT32_ROUNDOFFS * FLOAT32_ROUNDOFF if is_float32 else 0.0
+        if self.interpolation is not None:
+            self.term_error += float(self.interpolation.error.max())
         self._to_leverage = self.filters
         self._to_gain = self.filters + self.sizes * self.filters**2
         if self.data.intercept:  # Its column is one more, with a filter of 1.
@@ -176,9 +185,9 @@ class _Pass:
         gain = gain * inverse
         other = leverage * inverse if self.is_qr else gain
         per_size = gain
-        if self.dtype != space.dtype:
-            # Rounding spreads over the terms of a prediction, whose squares add up to about t².
-            error = (_FLOAT32_ROUNDOFFS * FLOAT32_ROUNDOFF / self.roundoff) ** 2 / R.shape[1]
+        if self.term_error:
+            # It spreads over the terms of a prediction, whose squares add up to about t².
+            error = (self.term_error / self.roundoff) ** 2 / R.shape[1]
             per_size = gain + error * leverage * inverse
         return space.dots([(per_size, inverse), (other, inverse), (gain, other)])
 
@@ -194,7 +203,7 @@ class _Pass:
         for batch, c in zip(tally.batches(), rotated, strict=True):
             wide = space.cast(stored[:, batch], space.dtype)
             b = space.shifted(wide, means[batch] if data.intercept else None, roots, dtype)
-            for own, fitted in _filtered_products(space, R, filters, c):
+            for own, fitted in _filtered_products(space, R, filters, c, self.interpolation):
                 if only_squares:
                     squares = space.error_squares(fitted, b[own, :], inverse[own, :])
                     tally.squares[self.which, batch] += space.to_host(squares)
@@ -215,17 +224,25 @@ class _Pass:
 
 
 def _filtered_products(
-    space: Space, R: Array, filters: Array, c: Array
+    space: Space, R: Array, filters: Array, c: Array, interpolation: Interpolation | None
 ) -> Iterator[tuple[slice, Array]]:
     """Yield ``R diag(f) c`` for every alpha's f, in tiles of shape (rows, alphas, targets)."""
     xp, (rows, size), alphas, targets = space.xp, R.shape, filters.shape[1], c.shape[1]
     room = TILE_BLOCKS * space.block_entries
-    if size * alphas * targets <= room:  # It is quicker to filter c, once, than the rows.
+    # With few targets it is quicker to filter c, once, than the rows.
+    if size * alphas * targets <= room and interpolation is None:
         filtered = xp.reshape(filters[:, :, None] * c[:, None, :], (size, -1))
         for span in spans(rows, max(1, room // (alphas * targets))):
             yield span, xp.reshape(space.matmul(R[span, :], filtered), (-1, alphas, targets))
         return
-    across = xp.stack(xp.unstack(filters, axis=1))
-    for span in spans(rows, max(1, max(_LEAST_HEIGHT, room // max(size, targets)) // alphas)):
-        filtered = xp.reshape(R[span, None, :] * across, (-1, size))
-        yield span, xp.reshape(space.matmul(filtered, c), (-1, alphas, targets))
+    weights = None
+    if interpolation is not None:
+        filters = space.take(filters, interpolation.nodes, axis=1)
+        weights = space.asarray(interpolation.weights.T, c.dtype)
+    across, nodes = xp.stack(xp.unstack(filters, axis=1))[:, None, :], filters.shape[1]
+    height = max(_LEAST_HEIGHT // nodes, room // max(size * nodes, targets * alphas), 1)
+    for span in spans(rows, height):
+        tile = space.matmul(xp.reshape(across * R[span, :], (-1, size)), c)
+        if weights is not None:
+            tile = space.matmul(weights, xp.reshape(tile, (nodes, -1)))
+        yield span, xp.permute_dims(xp.reshape(tile, (alphas, -1, targets)), (1, 0, 2))

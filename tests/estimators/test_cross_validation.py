@@ -19,6 +19,7 @@ from benchmarks.problems import many_targets
 from benchmarks.report import peak_bytes
 from rcgls_gpu import ConvergenceWarning
 from rcgls_gpu._direct.data import Data
+from rcgls_gpu._selection.interpolation import interpolation
 from rcgls_gpu.estimators import Ridge, RidgeClassifierCV, RidgeCV
 
 from ..helpers import graded, lapack, problem, to_host
@@ -173,6 +174,17 @@ def test_float32_targets_whose_squares_leave_its_range(cv, unit):
     model = RidgeCV(ALPHAS, cv=cv, alpha_per_target=True, scoring="neg_mean_squared_error")
     expected = unit**2 * model.fit(X, y).cv_scores_
     np.testing.assert_allclose(model.fit(X, unit * y).cv_scores_, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("decades", [1, 6, 14])
+def test_the_interpolation_states_its_error(decades):
+    rng = np.random.default_rng(0)
+    values, alphas = np.append(0, 10 ** rng.uniform(0, decades, 500)), np.geomspace(1e-3, 1e9, 99)
+    nodes, weights, error = interpolation(values, np.append(alphas, alphas[:3]), 1e-5, 2.0**-53)
+    filters = 1 / (values[:, None] + np.append(alphas, alphas[:3]))
+    actual = np.abs(filters[:, nodes] @ weights / filters - 1).max(axis=0)
+    assert error.max() <= 1e-5 and len(nodes) <= 18 + 3 * decades
+    np.testing.assert_allclose(actual, error, atol=1e-13)
 
 
 def test_groups_reach_the_splitter():

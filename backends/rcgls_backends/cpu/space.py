@@ -189,10 +189,16 @@ class CpuSpace(LapackSpace):
     def error_squares(self, fitted: Any, b: Any, factors: Any) -> Array:
         if kernels.native is None:
             return super().error_squares(fitted, b, factors)
-        rows, alphas, targets = fitted.shape
-        arrays = (np.ascontiguousarray(x, b.dtype) for x in (fitted.reshape(rows, -1), b, factors))
-        out = np.zeros((alphas, targets))
-        kernels.native.error_squares(*arrays, out)
+        out = np.zeros(fitted.shape[1:])
+        by_alphas = fitted.swapaxes(0, 1)
+        if by_alphas.flags.c_contiguous:  # Each alpha's predictions lie together.
+            parts = zip(by_alphas, factors.T[:, :, None], out[:, None, :], strict=True)
+        else:
+            parts = zip([fitted.reshape(len(b), -1)], [factors], [out], strict=True)
+        b = np.ascontiguousarray(b)
+        for *arrays, sums in parts:
+            values, scales = (np.ascontiguousarray(array, b.dtype) for array in arrays)
+            kernels.native.error_squares(values, b, scales, sums)
         return out
 
     def _shares(self, y: Array, vectors: int) -> int:
