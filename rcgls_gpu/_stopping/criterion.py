@@ -66,6 +66,8 @@ class Criterion:
     proven: bool = False
     #: Whether the claim leaves out H's null space, in which x must then be known to have no part.
     needs_row_space: bool = False
+    #: If it does, a random null vector whose product with g is at least g's part in that space.
+    null_sample: Array | None = None
     #: False if nothing is known, so that its errors only tell which iterate is the better.
     is_bound: bool = True
     #: Whether an infinite error means that several answers fit.
@@ -121,7 +123,12 @@ class Criterion:
         floor = self.amplification * (direct + self.noise * relative)
         floor = floor + self._null_space_error(problem, point)
         cast = np.sqrt(lost_squares[0]) if lost_squares else ROUNDOFF * norm
-        return Errors(norm, self.error(energy), floor, cast)
+        error = self.error(energy)
+        if self.null_sample is not None and problem.alphas.all():
+            # Along a vector that is only nearly null, the answer is the descent over alpha.
+            along = space.to_host(space.transposed_product(self.null_sample, point.descent))[0]
+            error = error + np.abs(along) / problem.alphas
+        return Errors(norm, error, floor, cast)
 
     def _null_space_error(self, problem: Problem, point: Point) -> Host | float:
         """Return how far rounding errors may have moved x in a direction that g cannot see."""

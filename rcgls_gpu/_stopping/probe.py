@@ -31,6 +31,8 @@ from .criterion import Criterion, from_lowest, from_preconditioner
 
 #: About the chance that the random start hides an eigenvalue.
 _RISK = 1e-5
+#: About the chance that it understates the descent along a vector that is nearly null.
+_SAMPLE_RISK = 1e-3
 #: The iterations that a factor gets to show that it is good.
 _FOR_FACTORS = 20
 #: ``‖e‖_H`` is at the level of rounding within this factor of the expected errors.
@@ -130,6 +132,12 @@ class Probe:
                     self._conclude(norms.scaled, norms.energy / least**0.5, full_rank=False)
         return self.spectrum
 
+    def null_sample(self, side: Side) -> Array:
+        """Return what is left of e, scaled to have a part above 1 along any unit null vector."""
+        xp = side.space.xp
+        takes_part = xp.abs(self._units * self.e) > 0.1 * _RISK
+        return self.e * (xp.max(xp.where(takes_part, self._units, 0.0)) / _SAMPLE_RISK)
+
     def _is_at_rounding(self, side: Side, norms: _Norms) -> bool:
         if not norms.energy > _AT_ROUNDING * self._rounding:
             return True
@@ -211,7 +219,10 @@ def probe_columns(
         below = diagonal_on(side, found.lowest * probe.diagonal, problem.alphas - shift)
         return from_preconditioner(problem, below, 1.0), probe
     least = float(space.xp.min(space.xp.where(probe.diagonal > 0, probe.diagonal, space.xp.inf)))
-    return _without_null_space(problem, found.lowest * least - shift), probe
+    criterion = _without_null_space(problem, found.lowest * least - shift)
+    if criterion.needs_row_space and side is problem.side:
+        criterion = replace(criterion, null_sample=probe.null_sample(side))
+    return criterion, probe
 
 
 def probe_factor(problem: Problem, M: Preconditioner, rng: np.random.Generator) -> Criterion | None:

@@ -160,3 +160,21 @@ def test_two_times_among_more_columns_than_rows(alpha):
     sent, delay = np.round([1.7e15 + 1e9 * rng.random(15), rng.exponential(20, 15)])
     X = np.column_stack([sent, sent + delay, rng.normal(size=(15, 17))])
     assert_honest(quietly(X, delay, alpha), exact_ridge(X, delay, alpha))
+
+
+@pytest.mark.parametrize("alpha", [1e-3, 1e-6])
+@pytest.mark.parametrize(("rate", "is_exact"), [(0.92, False), (1.0, True)])
+def test_a_derived_column_with_no_factorisation(unfactored, alpha, rate, is_exact):
+    rng = np.random.default_rng(0)
+    amounts = np.round(np.exp(rng.normal(12, 1, (70, 5))))
+    X, y = np.column_stack([amounts, rate * amounts[:, 0]]), rng.normal(size=70)
+    result = quietly(X, y, alpha)
+    assert_honest(result, exact_ridge(X, y, alpha))
+    assert (result.converged or not is_exact) and result.epochs < 500
+
+
+def test_repeated_indicators_at_a_tiny_alpha_with_no_factorisation(unfactored):
+    A = 1.0 * (problem(300, 20)[0] > 0.5)
+    A, b = np.hstack([A, A[:, :3]]), problem(300, 1)[1]
+    result = quietly(sparse.csr_array(A), b, 1e-12, fit_intercept=True)
+    assert_solves(result, exact_ridge(A, b, 1e-12, True))
