@@ -47,7 +47,7 @@ def class_products(
     X = space.shifted(X, origins[0], scale, dtype)
     # Each of these has a row for each class.
     sums = sparse.csr_array((roots, (classes, np.arange(rows))), (count, rows)) @ X
-    targets = space.shifted(2 * space.eye(count) - 1, origins[1], None, dtype)
+    targets = np.asarray(space.shifted(2 * space.eye(count) - 1, origins[1], None, dtype))
     weights = np.bincount(classes, roots * roots, count)
     return RowProducts(
         space.syrk(X) if with_gram else None,

@@ -180,6 +180,12 @@ def test_a_singular_problem_gets_the_shortest_answer_and_a_warning(rows):
     assert ours == pytest.approx(theirs, abs=1e-5)
 
 
+def test_products_that_underflow_warn():
+    X, Y = sample()
+    with pytest.warns(ConvergenceWarning):
+        LinearRegression().partial_fit(1e-170 * X, 1e-170 * Y).predict(X)
+
+
 def test_one_row_is_a_model():
     model = Ridge().partial_fit([[1.0, 2.0]], [3.0])
     assert model.predict([[5.0, 5.0]]) == [3.0] and model.results_[0].converged

@@ -32,6 +32,8 @@ from .stream import Stream
 _ITERATION_SHARE = 0.1
 #: While a singular Gram matrix has no factor, its shift grows by this much.
 _SHIFT_GROWTH = 16.0
+#: A smaller Gram matrix may have lost its products with the targets to underflow.
+_LEAST_GRAM = 1e-40
 
 
 class FoldScores(NamedTuple):
@@ -101,7 +103,8 @@ def _finish(
     is_zero = (
         cannot_help & np.isfinite(rhs.sizes) & space.to_host(space.xp.all(part.x == 0, axis=0))
     )
-    error_bound = np.where(is_zero, 0.0, error_bound)
+    if answer.alpha > 0 or gram.total > _LEAST_GRAM:
+        error_bound = np.where(is_zero, 0.0, error_bound)
     status = np.where(error_bound <= job.tol, Code.ESTIMATED, Code.PRECISION_LIMIT)
     x, intercept = output.stash(part.x), output.stash(part.intercept)
     answer.add(part._replace(x=x, intercept=intercept, bound=error_bound, status=status))
