@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
@@ -64,7 +65,7 @@ class Data:
     def constant(self) -> Array:
         """The intercept's weighted column, scaled to unit length."""
         roots = self.space.ones(self.matrix.shape[0]) if self.roots is None else self.roots
-        return roots[:, None] / self.weight**0.5
+        return roots[:, None] / math.sqrt(self.weight)
 
     def rows(self, indices: Host) -> Data:
         """Return the data of those rows. On a cluster, the others stay, with no weight."""

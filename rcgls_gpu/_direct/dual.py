@@ -11,6 +11,7 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled, spans
 
+from .._problems.options import SideName
 from .bound import Gain, Sensitivity, probes
 from .data import Data
 from .equations import Equations, Evaluation, RightHandSides, Solution
@@ -31,7 +32,7 @@ class RowEquations(Equations):
     vector gets a typical eigenvalue instead, so that it does not harm the factorisation.
     """
 
-    side = "dual"
+    side: SideName = "dual"
     data: Data
 
     def __init__(self, data: Data) -> None:
@@ -257,7 +258,7 @@ class KernelEquations(RowEquations):
         v = scale * space.asarray(probes(size)[:, :1])
         difference = scale * (space.matmul(K, v) - space.matmul(K.T, v))
         typical = float(space.dot(difference, difference)[0]) ** 0.5 / size
-        return _ASYMMETRY_MARGIN * typical / ROUNDOFF
+        return float(_ASYMMETRY_MARGIN * typical / ROUNDOFF)
 
     def coefficients(self, z: Array) -> Array:
         return self.dual_coefficients(z)

@@ -56,9 +56,10 @@ class Gram:
         return float((self.roundoff * ROUNDOFF) ** 0.5)
 
     @cached_property
-    def filler(self) -> Array | float:
+    def filler(self) -> Array:
         """A diagonal that keeps H regular at the unknowns that are known to be zero."""
-        return 0.0 if self.live is None else (1.0 - self.live) * (self.total / self.size or 1.0)
+        assert self.live is not None
+        return (1.0 - self.live) * (self.total / self.size or 1.0)
 
     def shift(self, alpha: float) -> Array:
         """Return the diagonal that turns G into H."""
@@ -195,7 +196,8 @@ class Eigendecomposition(Factor):
         return self.space.matmul(self.matrix, v)
 
     def filters(self, alphas: Host) -> Array:
-        return 1.0 / (self.values[:, None] + self.space.asarray(alphas))
+        filters: Array = 1.0 / (self.values[:, None] + self.space.asarray(alphas))
+        return filters
 
 
 def factors(

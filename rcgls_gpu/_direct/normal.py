@@ -159,8 +159,7 @@ class NormalEquations(_FromMoments):
         return float((data.matrix.shape[0] * (1 + float(space.xp.max(offsets)))) ** 0.5)
 
     def through_data(self, v: Array) -> tuple[Array, Array]:
-        # Centring again removes what the first time left of a large mean.
-        u = self.data.centred(self.data.matmul(v))
+        u = self.data.matmul(v)
         return self.data.rmatmul(u), u
 
     def last_resort(self, alpha: float) -> Factor | None:
@@ -172,7 +171,7 @@ class NormalEquations(_FromMoments):
         if alpha > 0 or gram.is_float32 or costs.EIGENDECOMPOSITION * gram.size**3 > affordable:
             return None
         factor = PseudoInverse(gram, alpha)
-        return factor if factor.confirm(self.through_data) else None
+        return factor if factor.confirm(self.data) else None
 
     def qr(self, alpha: float) -> QR | None:
         """Return a factor from the rows themselves, which takes a slow pass the first time."""

@@ -39,5 +39,5 @@ def _solve(factor: Factor, v: Array, alphas: Host) -> Array:
     """Return ``H⁻¹ v`` in float64. Float32 has little range, so v is scaled to about 1."""
     space = factor.space
     v = space.cast(v, space.dtype)
-    norms = space.xp.sqrt(space.dot(v, v))
+    norms: Array = space.xp.sqrt(space.dot(v, v))
     return space.cast(factor.solve(space.ratio(v, norms), alphas), space.dtype) * norms

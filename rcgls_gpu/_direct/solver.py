@@ -18,8 +18,9 @@ from .equations import Equations
 from .factor import Factor, factors
 from .normal import TARGET_BATCH
 
-#: The most entries in a batch's x.
-_BATCH_ENTRIES = 1 << 22
+#: A batch's x is small beside the data, but has this many columns, so that products with it are
+#: quick, if that takes no more than the second number of entries.
+_LEAST_COLUMNS, _MOST_ENTRIES = 256, 1 << 23
 
 
 @dataclass
@@ -65,7 +66,7 @@ class DirectSolver:
         targets = np.concatenate([answers[i].pending for i in useful])
 
         length = factor.gram.size if equations.data is None else equations.data.matrix.shape[1]
-        at_once = max(1, min(TARGET_BATCH, _BATCH_ENTRIES // length))
+        at_once = max(1, min(TARGET_BATCH, self._room() // length))
         for batch in spans(self.count, TARGET_BATCH):
             columns = np.flatnonzero((targets >= batch.start) & (targets < batch.stop))
             if not len(columns):
@@ -74,6 +75,18 @@ class DirectSolver:
             for span in spans(len(columns), at_once):
                 own, chosen = owners[columns[span]], targets[columns[span]] - batch.start
                 self._file(factor, answers, checked.solve(rhs.take(space, chosen), own), own)
+
+    def _room(self) -> int:
+        """Return the most entries in a batch's x."""
+        data = self.equations.data
+        if data is None:
+            return _MOST_ENTRIES
+        room = max(
+            data.columns_at_once * data.matrix.shape[0], _LEAST_COLUMNS * data.matrix.shape[1]
+        )
+        return min(
+            max(room, data.space.block_entries), max(_MOST_ENTRIES, data.space.block_entries)
+        )
 
     def _file(self, factor: Factor, answers: list[Answer], part: Part, owners: Host) -> None:
         """Give the answers those of the columns that meet `tol`."""

@@ -19,10 +19,12 @@ from .predictions import add_errors, by_rows
 from .scores import Tally
 from .splits import check_weight
 
-#: The `tol` of a fold by default. Choosing an alpha needs only enough to separate the scores.
+#: The `tol` of a fold that iterates. Choosing an alpha needs only enough to separate the scores.
 _ROUGH_TOL = 1e-3
-#: A fit whose errors are below this share of the targets is repeated with the second `tol`.
-_CLOSE_FIT, _FINE_TOL = 0.05, 1e-6
+#: But it is at most this share of the errors' size beside the targets', which a close fit needs.
+_SHARE_OF_ERRORS = 0.02
+#: The `tol` that is tried where a factor was not accurate enough, and the least for a close fit.
+_FINE_TOL = 1e-10
 #: The entries of the coefficients that may be held at once, however small the data is.
 _LEAST_ROOM = 1 << 20
 
@@ -35,14 +37,15 @@ class Refit:
         self.job, self.data, self.shortfalls = job, job.data.rows(train), shortfalls
 
     def answers(
-        self, alphas: Host, progress: Progress, roughly: bool = False
+        self, alphas: Host, progress: Progress, tol: float | None = None
     ) -> Iterator[tuple[int, Answer]]:
-        """Yield each alpha's place and answer, solving as many at a time as memory allows."""
+        """Yield each alpha's place and answer, solving as many at a time as memory allows.
+
+        `tol` is aimed at unless the caller has set one, and no warning comes of missing it.
+        """
         job, data = self.job, self.data
-        tol = job.options.tol
-        if tol is None:
-            tol = _ROUGH_TOL if roughly else _FINE_TOL
-        options = replace(job.options, tol=tol, rng=job.options.generator)
+        is_own = tol is not None and job.options.tol is None
+        options = replace(job.options, tol=tol if is_own else job.tol, rng=job.options.generator)
         terms = Terms(data.intercept, data.weights, data.penalty)
         fold = Regression(Operand(data.matrix), data.targets.array, terms, options)
         room = max(data.matrix.entries, _LEAST_ROOM) // (job.size * job.count)
@@ -51,7 +54,7 @@ class Refit:
             found = fold.answers([(float(alpha), None) for alpha in alphas[span]], None, part)
             for place, answer in enumerate(found, span.start):
                 result = fold.result(answer)
-                if not result.converged:
+                if not (result.converged or (is_own and result.error_bound <= _ROUGH_TOL)):
                     self.shortfalls.append(shortfall(result, options))
                 yield place, answer
 
@@ -60,13 +63,17 @@ class Refit:
     ) -> None:
         """Put the errors at those of the alphas in the tally."""
         moments = moments_of(self.data, self.data.space.dtype, with_gram=False)
-        self._fill(tally, alphas, which, moments, progress, roughly)
-        if roughly and self.job.options.tol is None:
-            # The errors of a close fit would be swamped by those of a rough solve.
-            fitted = moments if self.data.intercept else moments.uncentred()
-            variance = self.data.space.to_host(fitted.squares) / moments.weight
-            is_close = tally.squares[which] < _CLOSE_FIT**2 * tally.weight * variance
-            self._fill(tally, alphas, which[is_close.any(axis=1)], moments, Progress(), False)
+        self._fill(tally, alphas, which, moments, progress, _ROUGH_TOL if roughly else _FINE_TOL)
+        if not roughly or self.job.options.tol is not None:
+            return
+        fitted = moments if self.data.intercept else moments.uncentred()
+        variance = self.data.space.to_host(fitted.squares) / moments.weight
+        ratios = np.where(variance > 0, tally.squares[which] / (tally.weight * variance), 1.0)
+        needed = _SHARE_OF_ERRORS * np.sqrt(ratios.min(axis=1))
+        if (needed < _ROUGH_TOL).any():
+            # The rough fit's errors may have been mostly its own.
+            tol = max(float(np.nanmin(needed)) * _ROUGH_TOL / _SHARE_OF_ERRORS, _FINE_TOL)
+            self._fill(tally, alphas, which[needed < _ROUGH_TOL], moments, Progress(), tol)
 
     def _fill(
         self,
@@ -75,10 +82,8 @@ class Refit:
         which: Host,
         moments: Moments,
         progress: Progress,
-        roughly: bool,
+        tol: float,
     ) -> None:
-        if not len(which):
-            return
         space, columns = tally.space, np.arange(self.job.count)
         # The intercept follows from the means, more accurately than it could be stored.
         predict = by_rows(tally, moments.mean if self.data.intercept else None)
@@ -86,6 +91,6 @@ class Refit:
         if self.data.intercept:
             means = moments.target_mean.value[None, :]
         tally.clear(which)
-        for place, answer in self.answers(alphas[which], progress, roughly):
+        for place, answer in self.answers(alphas[which], progress, tol):
             x = space.cast(answer.whole().x, space.dtype)
             add_errors(tally, which[place : place + 1], columns, means, predict(x))

@@ -168,7 +168,7 @@ class Tally(Sums):
                 if name == "correlation":
                     self.total[cells] += summed(values, truth) + mean * summed(truth)
         if self.errors is not None:
-            self.errors[(span, *cells)] = space.to_host(errors)
+            self.errors[span, which[:, None], columns] = space.to_host(errors)
 
     def _add_spread(self, cells: tuple[Host, ...], weight: float, mean: Host, spread: Host) -> None:
         """Merge a block's sum of squares about its own mean, as `Moments` do."""

@@ -65,7 +65,8 @@ class _ChosenAlpha(CrossValidated, Linear):
         found: dict[str, Any] = {}
 
         def choose(job: Regression, progress: Progress) -> Any:
-            scorer, shortfalls = Scorer(self, job.data, data.y, for_scorer, per_target), []
+            scorer = Scorer(self, job.data, data.y, for_scorer, per_target)
+            shortfalls: list[str] = []
             if self.cv is None:
                 scores, stored = self._by_rows(job, alphas, scorer, shortfalls, progress)
                 if stored is not None:

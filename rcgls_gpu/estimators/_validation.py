@@ -13,6 +13,7 @@ import numpy as np
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_array, validate_data
 
+from rcgls_backends.array_api.matrix_free import is_operator
 from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import is_sparse, library
 
@@ -36,6 +37,8 @@ def check_X(estimator: Any, X: Any, reset: bool) -> Any:
         if X.ndim == 2 and X.size and is_numeric_frame(X):
             _check_columns(estimator, X, X.columns, reset)
             return _real_array("X", X)
+    elif is_operator(X):
+        raise ValueError("X is a linear operator, which estimators do not take; use ridge.")
     elif not is_host(X) or hasattr(X, "todense"):
         return _check_foreign_X(estimator, X, reset)
     _refuse_masked("X", X)
