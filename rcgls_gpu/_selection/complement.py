@@ -99,7 +99,7 @@ class HeldOutMap:
         space, factor = self.space, complement.factor
         self.filters, self.roots = space.cast(filters, self.dtype), space.xp.sqrt(filters)
         self.weights = (complement.sizes * filters * filters).T
-        self.basis = self._border_basis(alpha)
+        self.basis = self._border_basis()
         images = None if self.basis is None else factor.backward(self.basis)
         #: For each tally: ``(G_hh)⁻¹``, or its diagonal; the norm of the errors for each unit of
         #: error in the equations; and the relative error of that inverse.
@@ -112,7 +112,7 @@ class HeldOutMap:
             self._invert_blocks(images, alpha)
         self.exists = len(self.inverses) == len(complement.tallies)
 
-    def _border_basis(self, alpha: float) -> Array | None:
+    def _border_basis(self) -> Array | None:
         """Return ``√f Q``."""
         rotated, border = self.complement.rotated_border, self.complement.border
         if rotated is None:
@@ -122,7 +122,7 @@ class HeldOutMap:
             basis = roots * rotated
             return self.space.asarray(roots * basis / np.linalg.norm(basis), self.dtype)
         penalty = np.append(np.zeros(rotated.shape[1] - len(border.penalty)), border.penalty)
-        stacked = np.vstack([roots * rotated, np.diag(np.sqrt(alpha * penalty))])
+        stacked = np.vstack([roots * rotated, np.diag(np.sqrt(penalty))])
         return self.space.asarray(roots * np.linalg.qr(stacked)[0][: len(roots)], self.dtype)
 
     def _invert_diagonal(self, images: Array | None) -> None:
