@@ -93,7 +93,7 @@ class Kernel:
     def __init__(self, name: str, *arguments: Any) -> None:
         import cupy
 
-        self.function = _function(name, tuple(map(str, arguments)), cupy.cuda.runtime.getDevice())
+        self.function = _function(name, arguments, cupy.cuda.runtime.getDevice())
 
     def __call__(
         self, threads: int, *arguments: Any, targets: int = 1, most: int = _GRID, shared: int = 0
