@@ -14,7 +14,6 @@ plugins:
           paths: [., backends]
           options:
             docstring_style: numpy
-            docstring_options: {warnings: false}
             docstring_section_style: list
             heading_level: 3
             members: false

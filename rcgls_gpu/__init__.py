@@ -4,7 +4,7 @@ from ._api import lstsq, ridge, ridge_path, solve_spd
 from ._problems.options import Sketch
 from ._result import ConvergenceWarning, Result, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "Result",

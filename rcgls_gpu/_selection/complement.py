@@ -99,6 +99,8 @@ class HeldOutMap:
         space, factor = self.space, complement.factor
         self.filters, self.roots = space.cast(filters, self.dtype), space.xp.sqrt(filters)
         self.weights = (complement.sizes * filters * filters).T
+        #: The error of Q, which grows as the border's columns near dependence.
+        self.border_error = 0.0
         self.basis = self._border_basis()
         images = None if self.basis is None else factor.backward(self.basis)
         #: For each tally: ``(G_hh)⁻¹``, or its diagonal; the norm of the errors for each unit of
@@ -123,7 +125,10 @@ class HeldOutMap:
             return self.space.asarray(roots * basis / np.linalg.norm(basis), self.dtype)
         penalty = np.append(np.zeros(rotated.shape[1] - len(border.penalty)), border.penalty)
         stacked = np.vstack([roots * rotated, np.diag(np.sqrt(penalty))])
-        return self.space.asarray(roots * np.linalg.qr(stacked)[0][: len(roots)], self.dtype)
+        basis, triangle = np.linalg.qr(stacked / np.linalg.norm(stacked, axis=0))
+        least = np.linalg.svd(triangle, compute_uv=False)[-1]
+        self.border_error = self.complement.factor.gram.typical_roundoff / least
+        return self.space.asarray(roots * basis[: len(roots)], self.dtype)
 
     def _invert_diagonal(self, images: Array | None) -> None:
         space, xp, complement = self.space, self.space.xp, self.complement
@@ -192,7 +197,9 @@ class HeldOutMap:
             tolerated = tally.tolerated(which, columns, targets.sizes)[0]
             if tally.scoring.name == "correlation" and self.dtype != space.dtype:
                 tolerated = np.minimum(tolerated, ACCURACY * np.sqrt(tally.spread[index, columns]))
-            is_accurate &= (gain * noise <= tolerated) & (relative <= ACCURACY)
+            is_accurate &= (gain * noise + self.border_error * targets.sizes <= tolerated) & (
+                relative <= ACCURACY
+            )
         return is_accurate
 
 

@@ -177,32 +177,70 @@ class RidgeCV(Regressor, StreamingRegressorCV, _ChosenAlpha, linear_model.RidgeC
 
     Parameters
     ----------
-    alphas : sequence of float, default (0.1, 1.0, 10.0)
-    fit_intercept : bool, default True
-    scoring : str or callable, optional
-        By default the negative mean squared error, and with `cv` the R².
-    cv : int, splitter or iterable of splits, optional
-        None is exact leave-one-out, if X has at most 11,585 rows or columns and is not a
-        Dask array. Otherwise each row's prediction comes from one of 5 shuffled folds.
-    gcv_mode : {None, "auto", "svd", "eigen"}
+    alphas : sequence of float, default=(0.1, 1.0, 10.0)
+        The penalties to choose from. Leave-one-out needs them above 0.
+    gcv_mode : {None, "auto", "svd", "eigen"}, default=None
         Accepted and ignored: the smaller Gram matrix is used.
-    store_cv_results : bool, default False
-        Whether to keep `cv_results_`. Needs ``cv=None``.
-    alpha_per_target : bool, default False
+    alpha_per_target : bool, default=False
         Whether each target gets its own alpha.
-    max_iter, tol, random_state, device, method, side, sketch, block_size, progress, penalty_factor
-        As for `Ridge`.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalised.
+    scoring : str or callable, default=None
+        One of scikit-learn's scorers, or "correlation" for Pearson's r. None means the negative
+        mean squared error or, with `cv`, the R².
+    cv : int, splitter or iterable of splits, default=None
+        None is exact leave-one-out. If X is a Dask array, or its smaller Gram matrix would take
+        over a twelfth of the memory, each row's prediction comes from one of 5 shuffled folds.
+    store_cv_results : bool, default=False
+        Whether to keep `cv_results_`. It needs ``cv=None``.
+    max_iter : int, default=None
+        The most passes over X that the iterations may take. None means 10,000.
+    tol : float, default=None
+        The relative error of `coef_`. None means 1e-6, or 1e-4 for float32 X.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the randomised methods. None is a fixed seed.
+    device : str or device, default=None
+        Where to solve data that is in host memory: "cpu", "cuda", a GPU such as "cuda:1", or
+        "auto" for a GPU if one works. None solves where X is.
+    method : str, default="auto"
+        The algorithm, as for `rcgls_gpu.ridge`.
+    side : {"auto", "primal", "dual"}, default="auto"
+        Whether the unknowns are one a column or one a row.
+    sketch : str or Sketch, default=None
+        How a sketched method draws its steps, as for `rcgls_gpu.ridge`.
+    block_size : int, default=None
+        The coordinates in one step. None lets the solver choose.
+    progress : bool, default=False
+        Whether to show a progress bar.
+    penalty_factor : array of shape (n_features,), default=None
+        Multiplies alpha for each coefficient. A factor of 0 leaves it unpenalised.
 
     Attributes
     ----------
-    alpha_, best_score_ : float or array of shape (k,)
+    alpha_ : float or array of shape (n_targets,)
+        The alpha with the best score.
+    best_score_ : float or array of shape (n_targets,)
+        That score.
+    cv_scores_ : array of shape (n_alphas,) or (n_alphas, n_targets)
+        The score of every alpha.
     cv_method_ : str
         What ran: "leave-one-out", "5-fold" or "cv (n splits)".
-    cv_scores_ : array of shape (n_alphas,) or (n_alphas, k)
-    cv_results_ : array of shape (n, n_alphas) or (n, k, n_alphas)
-        Held-out squared errors or, with `scoring`, predictions.
-    coef_, intercept_, n_iter_, solver_, results_, n_features_in_, feature_names_in_
-        As for `Ridge`, from the final fit.
+    cv_results_ : array of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
+        With `store_cv_results`, the held-out squared errors or, with `scoring`, predictions.
+    coef_ : array of shape (n_features,) or (n_targets, n_features)
+        The coefficients, in X's library, device and float type.
+    intercept_ : float or array of shape (n_targets,)
+        The intercept, or 0.0 without `fit_intercept`.
+    n_iter_ : array of shape (n_targets,)
+        The iterations that each target took.
+    solver_ : str
+        The method that ran.
+    results_ : list of Result
+        The error bound and the plan, for each distinct alpha.
+    n_features_in_ : int
+        The number of X's columns.
+    feature_names_in_ : array of shape (n_features,)
+        Their names, if X had names that were all strings.
 
     Examples
     --------
@@ -247,17 +285,71 @@ class RidgeClassifierCV(
 
     Parameters
     ----------
-    class_weight : dict or "balanced", optional
-    alphas, fit_intercept, scoring, cv, store_cv_results
-        As for `RidgeCV`. With `cv`, the default score is the accuracy.
-    max_iter, tol, random_state, device, method, side, sketch, block_size, progress, penalty_factor
-        As for `Ridge`.
+    alphas : sequence of float, default=(0.1, 1.0, 10.0)
+        The penalties to choose from. Leave-one-out needs them above 0.
+    class_weight : dict or "balanced", default=None
+        A weight for each class, which multiplies the sample weights. "balanced" gives every
+        class the same total.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalised.
+    scoring : str or callable, default=None
+        One of scikit-learn's scorers. None means the negative mean squared error or, with `cv`,
+        the accuracy.
+    cv : int, splitter or iterable of splits, default=None
+        None is exact leave-one-out. If X is a Dask array, or its smaller Gram matrix would take
+        over a twelfth of the memory, each row's prediction comes from one of 5 shuffled folds.
+    store_cv_results : bool, default=False
+        Whether to keep `cv_results_`. It needs ``cv=None``.
+    max_iter : int, default=None
+        The most passes over X that the iterations may take. None means 10,000.
+    tol : float, default=None
+        The relative error of `coef_`. None means 1e-6, or 1e-4 for float32 X.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the randomised methods. None is a fixed seed.
+    device : str or device, default=None
+        Where to solve data that is in host memory: "cpu", "cuda", a GPU such as "cuda:1", or
+        "auto" for a GPU if one works. None solves where X is.
+    method : str, default="auto"
+        The algorithm, as for `rcgls_gpu.ridge`.
+    side : {"auto", "primal", "dual"}, default="auto"
+        Whether the unknowns are one a column or one a row.
+    sketch : str or Sketch, default=None
+        How a sketched method draws its steps, as for `rcgls_gpu.ridge`.
+    block_size : int, default=None
+        The coordinates in one step. None lets the solver choose.
+    progress : bool, default=False
+        Whether to show a progress bar.
+    penalty_factor : array of shape (n_features,), default=None
+        Multiplies alpha for each coefficient. A factor of 0 leaves it unpenalised.
 
     Attributes
     ----------
     classes_ : array of shape (n_classes,)
-    alpha_, best_score_, cv_method_, cv_scores_, cv_results_, coef_, intercept_, results_
-        As for `RidgeCV`.
+        The sorted labels. Each is one target, but two classes share one.
+    alpha_ : float
+        The alpha with the best score.
+    best_score_ : float
+        That score.
+    cv_scores_ : array of shape (n_alphas,)
+        The score of every alpha.
+    cv_method_ : str
+        What ran: "leave-one-out", "5-fold" or "cv (n splits)".
+    cv_results_ : array of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
+        With `store_cv_results`, the held-out squared errors or, with `scoring`, predictions.
+    coef_ : array of shape (n_features,) or (n_targets, n_features)
+        The coefficients, in X's library, device and float type.
+    intercept_ : float or array of shape (n_targets,)
+        The intercept, or 0.0 without `fit_intercept`.
+    n_iter_ : array of shape (n_targets,)
+        The iterations that each target took.
+    solver_ : str
+        The method that ran.
+    results_ : list of Result
+        The error bound and the plan, for each distinct alpha.
+    n_features_in_ : int
+        The number of X's columns.
+    feature_names_in_ : array of shape (n_features,)
+        Their names, if X had names that were all strings.
 
     Examples
     --------
