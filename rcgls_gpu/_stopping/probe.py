@@ -136,7 +136,8 @@ class Probe:
         """Return what is left of e, scaled to have a part above 1 along any unit null vector."""
         xp = side.space.xp
         takes_part = xp.abs(self._units * self.e) > 0.1 * _RISK
-        return self.e * (xp.max(xp.where(takes_part, self._units, 0.0)) / _SAMPLE_RISK)
+        largest_unit = float(xp.max(xp.where(takes_part, self._units, 0.0)))
+        return self.e * (largest_unit / _SAMPLE_RISK)
 
     def _is_at_rounding(self, side: Side, norms: _Norms) -> bool:
         if not norms.energy > _AT_ROUNDING * self._rounding:

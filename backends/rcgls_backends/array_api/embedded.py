@@ -149,11 +149,11 @@ class OverIdentity(Embedded):
 
     def dense_rows(self, span: slice) -> Array:
         xp, ends = self.space.xp, (span.start, span.stop)
-        block: Array
         if self.transposed:
-            block = xp.concat([self._inner_rows(*ends), self._identity_rows(*ends)], axis=1)
+            parts, axis = [self._inner_rows(*ends), self._identity_rows(*ends)], 1
         else:
-            block = xp.concat(self._two_parts(span, self._identity_rows))
+            parts, axis = self._two_parts(span, self._identity_rows), 0
+        block: Array = xp.concat(parts, axis=axis)
         return block
 
 
