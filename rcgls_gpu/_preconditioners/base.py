@@ -25,6 +25,8 @@ _REGULARISING = 3e-9
 #: As shares of G's norm. Below the first, rounding in ``G @ x`` would swamp the fit; an eigenvalue
 #: below minus the last is not due to rounding.
 _ROUNDING_SHIFTS = (1e-15, 1e-13, 1e-11)
+#: A row whose diagonal entry is this far below the norm gets a shift in proportion to that entry.
+_FAR_SMALLER = 1e9
 
 
 class Preconditioner(ABC):
@@ -109,7 +111,10 @@ def regularising_shift(side: Side) -> float:
     return _REGULARISING * side.typical
 
 
-def shifts_for_rounding(side: Side) -> list[float]:
-    """Return rising shifts that may make up for rounding errors in a semidefinite G."""
-    norm = min(side.total, side.matrix.terms * float(side.space.xp.max(side.magnitudes)))
-    return [share * norm for share in _ROUNDING_SHIFTS]
+def shifts_for_rounding(side: Side) -> list[Array]:
+    """Return rising diagonals that may make up for rounding errors in a semidefinite G."""
+    xp = side.space.xp
+    norm = min(side.total, side.matrix.terms * float(xp.max(side.magnitudes)))
+    # An even shift fits best, but it must not swamp a row that is in far smaller units.
+    sizes = xp.clip(_FAR_SMALLER * side.magnitudes, None, norm)
+    return [share * sizes for share in _ROUNDING_SHIFTS]

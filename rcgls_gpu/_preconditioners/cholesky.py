@@ -69,7 +69,7 @@ class SketchedCholesky(Triangular):
 class ShiftedCholesky(Triangular):
     kind, name = "shifted-cholesky", "the Cholesky factor of the shifted Gram matrix"
 
-    def __init__(self, side: Side, upper: Array, shift: float) -> None:
+    def __init__(self, side: Side, upper: Array, shift: float | None) -> None:
         super().__init__(side, upper)
         self.shift = shift
 
@@ -102,9 +102,10 @@ def nearest_cholesky(
     if found is not None:
         return found
     for shift in shifts_for_rounding(side):
-        upper = _upper(side.space, side.memo(gram, False), float(alphas[0]) + shift)
+        shift = shift + float(alphas[0])
+        upper = side.space.cholesky(side.memo(gram, False), shift)
         if upper is not None:
-            return ShiftedCholesky(side, upper, float(alphas[0]) + shift)
+            return ShiftedCholesky(side, upper, None)
     return None
 
 

@@ -246,8 +246,8 @@ def nearest_sparse_factor(
     side: Side, alphas: Host, certify: bool, rng: np.random.Generator
 ) -> Preconditioner | None:
     """Factor H, or if rounding has made it singular, H plus the least shift that helps."""
-    for shift in [0.0, *shifts_for_rounding(side)]:
-        found = _build(side, np.full(side.size, alphas[0] + shift), certify, None)
+    for shift in [np.zeros(side.size), *map(side.space.to_host, shifts_for_rounding(side))]:
+        found = _build(side, alphas[0] + shift, certify, None)
         if found is not None:
             return found
     return None
