@@ -35,7 +35,7 @@ from .trial import Outcome, Trial, running
 _ROWS, _COLUMNS = 24, 4
 _FACTORS = np.array([0, 0.5, 1, 8])
 #: A refusal must name what it refuses: one of the case's options, or the kind of matrix.
-_KINDS_OF_MATRIX = r"operator|Dask|sparse|dense|complex"
+_KINDS_OF_MATRIX = r"operator|Dask|compute\(\)|sparse|dense|complex"
 
 Case = Callable[..., None]
 
@@ -118,10 +118,10 @@ def _cases() -> Iterator[tuple[str, Case, dict[str, Any]]]:
         {"max_epochs": 50},
     ]:
         yield "ridge", _function, options
-    for options in [{}, {"form": "wide"}, {"positive": True}, {"form": "complex"}]:
+    for options in [{}, {"form": "wide"}, {"positive": True}, {"form": "complex"}, *methods[:3]]:
         yield "lstsq", partial(_function, alphas=[0.0]), options
     for options in [{}, *methods[:3], *terms, {"form": "3 targets"}]:
-        yield "ridge_path", partial(_function, alphas=[0.1, 1.0, 0.0]), options
+        yield "ridge_path", partial(_function, alphas=[0.1, 10.0, 1.0]), options
     for options in [*shared, *of_functions[1:], {"x0": np.ones((_COLUMNS, 1))}]:
         yield "solve_spd", _definite, options
 

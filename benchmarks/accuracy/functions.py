@@ -10,7 +10,7 @@ from scipy import linalg, ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
 from rcgls_gpu import lstsq, ridge, ridge_path, solve_spd
-from rcgls_gpu._planning import factors, least_squares
+from rcgls_gpu._planning import factors
 
 from .. import exact, families
 from . import reference
@@ -103,22 +103,27 @@ def paper_methods(trial: Trial) -> None:
     solve_and_judge(trial, data, data.stored(), _draw_alphas(trial, data), options)
 
 
+def _offer_only(trial: Trial, factorisation: str) -> None:
+    trial.note(factorisation)
+    trial.patches |= {
+        "rcgls_gpu._driver.choice.allows_direct": lambda *arguments: False,
+        "rcgls_gpu._planning.least_squares.FACTORS": [getattr(factors, factorisation)],
+    }
+
+
 def large_factors(trial: Trial) -> None:
     """Offer the planner one of the factorisations that it would choose only for a large problem."""
     trial.outcome.has_defaults, trial.may_factor = False, False
     name = trial.pick(*_LARGE_FACTORS)
-    trial.note(name)
-    data = draw_data(trial, draw_shape(trial, most_rows=1000))
+    shape = (10, 24) if name == "few_long_rows" else draw_shape(trial, most_rows=1000)
+    data = draw_data(trial, shape)
     data.storage = "CSR" if "sparse" in name else trial.pick("C", "CSR")
     options = draw_tol(trial, data.X.dtype) | {"fit_intercept": trial.chance(0.5)}
     options |= {"method": "whitened", "max_epochs": 100, "sample_weight": data.weights}
     alphas = [0.0] if "shifted" in name else _draw_alphas(trial, data)
     if name == "few_long_rows":
         options["penalty_factor"] = draw_penalty_factor(trial, data.X.shape[1])
-    trial.patches |= {
-        "rcgls_gpu._driver.choice.allows_direct": lambda *arguments: False,
-        f"{least_squares.__name__}.FACTORS": [getattr(factors, name)],
-    }
+    _offer_only(trial, name)
     solve_and_judge(trial, data, data.stored(), alphas, options)
 
 
@@ -157,6 +162,9 @@ def many_unknowns(trial: Trial) -> None:
     if not trial.outcome.has_defaults:
         alpha = trial.pick(0.0, trial.log_uniform(1e-8, 10))
         options = {"fit_intercept": trial.chance(0.6), "max_epochs": 400}
+        if columns < 2000 and trial.chance(0.5):
+            options["method"] = "whitened"
+            _offer_only(trial, "sparse" if alpha else "shifted_sparse")
     trial.note_options({"alpha": alpha} | options)
     penalties = np.full(A.shape[1], alpha)
     truth = exact.refined_ridge(A, b, penalties, options.get("fit_intercept", False), None)

@@ -103,7 +103,7 @@ def judge_linear_fit(
     judge_coefficients(trial, result, x, rounded(truth), peer)
     if result.converged:
         _judge_intercepts(trial, model, x, to_numpy(intercepts).ravel(), result.tol)
-        _judge_residual_norms(trial, model, x, to_numpy(result.residual_norm).ravel())
+        _judge_residual_norms(trial, model, x, result)
     return truth
 
 
@@ -115,16 +115,21 @@ def _judge_intercepts(trial: Trial, model: LinearModel, x: Any, found: Any, tol:
     trial.check("intercept", np.abs(found - rounded(model.intercepts(precise(x)))), limit)
 
 
-def _judge_residual_norms(trial: Trial, model: LinearModel, x: Any, found: Any) -> None:
-    """The residual is that of the x that was returned, give or take x's own rounding."""
-    truth = model.residual_norms(precise(x))
+def _judge_residual_norms(trial: Trial, model: LinearModel, x: Any, result: Result) -> None:
+    """The residual is that of the x that was returned, with the limits that the docs state."""
+    found, truth = to_numpy(result.residual_norm).ravel(), model.residual_norms(precise(x))
     target_norms = np.sqrt(model.weights @ model.Y**2)
     centred_terms = np.sqrt(np.abs(rounded(model.gram.diagonal()))) @ np.abs(x)
     terms = np.sqrt(model.column_squares) @ np.abs(x) + target_norms
     epsilon = np.finfo(x.dtype).eps
     limit = (ACCURACY + epsilon) * truth + epsilon * centred_terms + ROUNDINGS * EPSILON * terms
-    if x.dtype == np.float32 and x.shape[1] >= MANY:  # As `Result` documents.
+    if x.dtype == np.float32 and x.shape[1] >= MANY:
         limit += ACCURACY * target_norms
+    if result.plan.side == "dual":  # It may be the exact answer's.
+        limit += result.tol * target_norms
+    if trial.has_one_pass:  # Its square is a difference of sums of squares.
+        spread = np.sqrt(np.abs(rounded(model.target_squares)))
+        limit += np.sqrt(ROUNDINGS * EPSILON) * (centred_terms + spread)
     trial.check("residual_norm", np.abs(found - truth), limit)
 
 

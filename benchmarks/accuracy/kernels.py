@@ -28,7 +28,7 @@ def rational_quadratic(a: Any, b: Any) -> float:
 
 def draw_kernel_data(trial: Trial) -> tuple[Data, dict[str, Any]]:
     """Return raw or standardised data, and the options that choose a kernel."""
-    shape = int(trial.log_uniform(10, 32)), int(trial.rng.integers(2, 6))
+    shape = int(trial.log_uniform(10, 32)), trial.pick(2, 3, 4, 5, 16)
     data = draw_data(trial, shape, frames=True)
     if data.storage == "Dask":
         data.storage = "C"
@@ -46,7 +46,7 @@ def draw_kernel_data(trial: Trial) -> tuple[Data, dict[str, Any]]:
         data.X, data.new_rows = np.abs(data.X), np.abs(data.new_rows)
     if name in ("callable", "precomputed"):
         data.storage = trial.pick("C", "CSR") if name == "precomputed" else "C"
-    elif name == "chi2" or trial.chance(0.5):
+    elif trial.chance(0.5):
         typical = float(data.X[data.counted].astype(float).var(axis=0).sum()) or 1.0
         options["gamma"] = trial.log_uniform(0.03, 3) / typical
     if name == "poly":
@@ -61,7 +61,7 @@ def kernel_between(rows: Any, X: Any, options: dict[str, Any]) -> Any:
         squares = ((rows.astype(float)[:, None] - X) ** 2).sum(axis=2)
         dtype = X.dtype if name == "precomputed" else float
         return reference.precise((1 / (1 + squares)).astype(dtype))
-    gamma = options.get("gamma", 1 / X.shape[1])
+    gamma = options.get("gamma", 1.0 if name == "chi2" else 1 / X.shape[1])
     degree, coef0 = options.get("degree", 3), options.get("coef0", 1)
     return reference.kernel_matrix(name, rows, X, gamma, degree, coef0)
 
@@ -106,7 +106,7 @@ def kernel_ridge(trial: Trial) -> None:
         options |= draw_solver_options(trial, data.X.dtype, "max_iter")
         if options["kernel"] in ("sigmoid", "additive_chi2"):  # They are always factored.
             trial.patches.clear()
-        elif trial.chance(0.1):
+        elif trial.chance(0.3 if options["kernel"] == "rbf" else 0.1):
             options |= {"cache_size": 1e-6, "max_iter": 100}
             trial.may_factor = False
     fit_and_judge(trial, data, options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def fit_in_batches(
     trial: Trial, estimator: Any, data: Data, y: Any, folds: Any = None, merges: bool = False
 ) -> None:
     """Give the rows in uneven batches. With `merges`, a second model takes every other batch."""
-    trial.may_factor = False  # One pass leaves only the Gram matrix.
+    trial.has_one_pass, trial.may_factor = True, False
     rows = np.arange(len(data.X))
     batches = np.split(rows, np.unique(trial.rng.integers(1, len(rows), trial.pick(1, 2, 4))))
     models = [estimator, clone(estimator)] if merges else [estimator]
@@ -46,6 +47,7 @@ def fit_in_batches(
         model = models[number % len(models)]
         trial.call(model.partial_fit, data.stored(data.X[batch]), y[batch], **arguments)
     if merges:
+        models[1] = pickle.loads(pickle.dumps(models[1]))  # As from another process.
         trial.call(estimator.merge, models[1])
     trial.call(getattr, estimator, "coef_")  # The solve, and any warning, come now.
 

@@ -86,6 +86,8 @@ class Trial:
         self.patches: dict[str, Any] = {}
         #: Whether the library may factor the rows themselves, as LAPACK and SuperLU do.
         self.may_factor = True
+        #: Whether the rows are given in batches, and seen only once.
+        self.has_one_pass = False
         self.error: Exception | None = None
         #: Each call of the library, for whoever looks into a fault.
         self.calls: list[tuple[Any, ...]] = []
