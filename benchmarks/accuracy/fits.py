@@ -56,7 +56,7 @@ def judge_estimator(
     predict = getattr(estimator, "decision_function", estimator.predict)
     predictions = columns_of(trial.call(predict, data.stored(rows)))
     for result in estimator.results_:
-        own = np.flatnonzero(alphas == result.alpha)
+        own = np.flatnonzero(alphas.astype(np.float32) == np.float32(result.alpha))
         model = LinearModel(data.X, data.Y[:, own], data.weights, intercept)
         penalties = result.alpha * options.get("penalty_factor", 1)
         fitted = coef[:, own], intercepts[own]

@@ -120,7 +120,9 @@ def large_factors(trial: Trial) -> None:
     data.storage = "CSR" if "sparse" in name else trial.pick("C", "CSR")
     options = draw_tol(trial, data.X.dtype) | {"fit_intercept": trial.chance(0.5)}
     options |= {"method": "whitened", "max_epochs": 100, "sample_weight": data.weights}
-    alphas = [0.0] if "shifted" in name else _draw_alphas(trial, data)
+    alphas = _draw_alphas(trial, data, 3 if name == "eigendecomposition" else 1)
+    if "shifted" in name:
+        alphas = [0.0]
     if name == "few_long_rows":
         options["penalty_factor"] = draw_penalty_factor(trial, data.X.shape[1])
     _offer_only(trial, name)

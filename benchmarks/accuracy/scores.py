@@ -10,6 +10,7 @@ from sklearn import model_selection
 
 from .data import Data
 from .judge import ACCURACY, EPSILON, ROUNDINGS
+from .storage import to_numpy
 from .trial import Trial
 
 #: Held-out errors below this share of the targets' spread are not resolved.
@@ -141,12 +142,17 @@ def mean_over_splits(
     return Interval(*np.mean(tables, axis=0).swapaxes(0, 1))
 
 
+def nearest(candidates: Any, chosen: Any) -> Any:
+    """Return the place of each chosen value, which a library with no float64 has rounded."""
+    return np.abs(to_numpy(chosen)[..., None] - np.array(candidates)).argmin(axis=-1)
+
+
 def judge_scores(trial: Trial, found: Any, chosen: Any, truth: Interval) -> None:
     """`chosen` is the place of the chosen candidate, or an array with one for each target."""
     if np.ndim(chosen) == 0:
         truth = Interval(*(part.mean(axis=1, keepdims=True) for part in truth))
     if found is not None:
-        found = np.reshape(found, truth.true.shape)
+        found = to_numpy(found).reshape(truth.true.shape)
         limits = np.where(found > truth.true, truth.high - truth.true, truth.true - truth.low)
         trial.check("cv_scores_", np.abs(found - truth.true), limits)
     targets = np.arange(truth.true.shape[1])

@@ -20,9 +20,9 @@ from .scores import (
     draw_splits,
     judge_scores,
     mean_over_splits,
+    nearest,
     true_scores,
 )
-from .storage import to_numpy
 from .trial import NothingToJudgeError, Trial
 
 
@@ -88,7 +88,7 @@ def judge_search(
             return held_out_errors(trial, data, intercept, penalties, train, test)
 
         truth = mean_over_splits(name, data, splits, errors_of, intercept)
-    chosen = np.vectorize(alphas.index)(to_numpy(estimator.alpha_))
+    chosen = nearest(alphas, estimator.alpha_)
     judge_scores(trial, estimator.cv_scores_, chosen, truth)
 
 
