@@ -186,6 +186,8 @@ def _arguments(rng: Rng, group: str, estimator: str) -> dict[str, Any]:
         arguments["cv"] = _pick(rng, (3, 5, 5, 10))
     if group == KERNEL:
         arguments["kernel"] = _pick(rng, _KERNELS)
+        if arguments["kernel"] == "chi2":  # scikit-learn's estimator fails without a gamma.
+            arguments["gamma"] = 1.0
     elif rng.random() < 0.15:
         arguments["fit_intercept"] = False
     return arguments

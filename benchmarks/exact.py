@@ -15,6 +15,8 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 #: Products of two slices and a weight, summed over a block of rows, stay below 2⁵³.
 _BITS, _BLOCK, _WEIGHT_UNIT = 17, 4096, 8
+#: Enough slices for a column whose entries span 65 decades.
+_MOST_SLICES = 16
 _MOST_REFINEMENTS = 40
 
 
@@ -54,7 +56,7 @@ def exact_ridge(A: Any, b: Any, alpha: float, intercept: bool = False, weights: 
 def _slices(table: Any, units: Any) -> Any:
     """Cut each column into whole numbers of a few bits each, until nothing is left."""
     rest, parts = table / units, []
-    while not parts or (rest.any() and len(parts) < 16):
+    while not parts or (rest.any() and len(parts) < _MOST_SLICES):
         rest *= 2.0**_BITS
         parts.append(np.trunc(rest))
         rest -= parts[-1]
@@ -65,7 +67,7 @@ def exact_products(table: Any, weights: Any = None) -> Any:
     """Return ``tableᵀ diag(weights) table``, for weights that are eighths from 0 to 4."""
     width, units = table.shape[1], 2.0 ** np.frexp(np.abs(table).max(axis=0))[1]
     counts = _WEIGHT_UNIT * (np.ones(len(table)) if weights is None else weights)
-    sums, used = np.zeros((16 * width,) * 2, np.int64), 0
+    sums, used = np.zeros((_MOST_SLICES * width,) * 2, np.int64), 0
     for start in range(0, len(table), _BLOCK):
         parts = _slices(table[start : start + _BLOCK], units)
         size = parts.shape[1]
@@ -79,7 +81,7 @@ def exact_products(table: Any, weights: Any = None) -> Any:
 
 
 def penalised(gram: Any, penalties: Any) -> Any:
-    """Add the penalties, and a trace of one more, which picks the shortest of several answers."""
+    """Add the penalties to the diagonal, and a vanishing one that picks the shortest answer."""
     return gram + np.diag(digits(penalties) + Decimal("1e-90") * (gram.trace() or 1))
 
 

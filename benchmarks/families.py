@@ -76,9 +76,9 @@ def near_duplicates(rng: Rng, n: int, d: int) -> Any:
     """Sparse columns, a few of which nearly repeat others."""
     places = (d * np.arange(n)[:, None] // n + rng.integers(8, size=(n, 3))) % d
     A = sparse.csr_array((rng.standard_normal(3 * n), places.ravel(), 3 * np.arange(n + 1)), (n, d))
-    twins = A[:, : min(3, d)].tocsr()
-    twins.data *= 1 + 10 ** rng.uniform(-9, -2) * rng.standard_normal(twins.nnz)
-    return sparse.hstack([A, twins], "csr")
+    copies = A[:, : min(3, d)].tocsr()
+    copies.data *= 1 + 10 ** rng.uniform(-9, -2) * rng.standard_normal(copies.nnz)
+    return sparse.hstack([A, copies], "csr")
 
 
 def few_rows(rng: Rng, n: int, d: int) -> Any:

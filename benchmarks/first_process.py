@@ -23,7 +23,7 @@ from . import peers, problems, report
 
 #: Our default `tol`.
 _GOAL = 1e-6
-_CACHES = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "CUPY_CACHE_DIR")
+_CACHES = ("HOME", "XDG_CACHE_HOME", "CUPY_CACHE_DIR")
 _SCRIPT = """
 import numpy as np
 from scipy import sparse

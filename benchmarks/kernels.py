@@ -77,7 +77,7 @@ def _pivoted_cholesky(X: Any, gamma: float, rank: int) -> Any:
 def preconditioned_cg(times: Callable[[Any], Any], F: Any, y: Any, truth: Any, most: int) -> Any:
     """Return the passes after which the error is within `TOL`, or `most`; and that error."""
     core = linalg.cho_factor(F.T @ F + ALPHA * np.eye(F.shape[1]))
-    x, r, p, slope = 0 * y, y, 0 * y, 1.0
+    x, r, p, slope = np.zeros_like(y), y, np.zeros_like(y), 1.0
     for passes in range(1, most + 1):
         d = (r - F @ linalg.cho_solve(core, F.T @ r)) / ALPHA
         p, slope = d + (r @ d) / slope * p, r @ d

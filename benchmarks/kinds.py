@@ -21,6 +21,11 @@ from .report import race, relative_error, table
 TOL = 1e-4
 
 
+def _excess(truth: Any, goal: float, x: Any) -> float:
+    """Return x's error as a multiple of the goal."""
+    return relative_error(x, truth) / goal
+
+
 def _lbfgs(A: Any, b: Any, iterations: int) -> Any:
     return Ridge(fit_intercept=False, positive=True, tol=0, max_iter=iterations).fit(A, b).coef_
 
@@ -46,8 +51,8 @@ def non_negative() -> Iterator[list[str]]:
         truth = _on_support(A, b, ours(tol=1e-9).x)
         tasks = {"ours": lambda ours=ours: ours(tol=TOL).x}
         if sparse.issparse(A):
-            solve, excess = partial(_lbfgs, A, b), lambda x, t=truth: relative_error(x, t) / TOL
-            count = peers.least_iterations(solve, excess, 20)[0]
+            solve = partial(_lbfgs, A, b)
+            count = peers.least_iterations(solve, partial(_excess, truth, TOL), patience=20)[0]
             tasks["scikit-learn's L-BFGS"] = partial(solve, count)
         else:
             tasks["`scipy.optimize.nnls`"] = partial(_nnls, A, b)
@@ -80,14 +85,16 @@ def operators() -> Iterator[list[Any]]:
         result = ridge(LinearOperator(A.shape, *products, dtype=float), b, alpha, tol=TOL, rng=0)
         error = relative_error(result.x, truth)
         solve = partial(peers.lsmr, A, b, alpha, False)
-        count = peers.least_iterations(
-            solve, lambda x, t=truth, e=error: relative_error(x, t) / e, 60
-        )[0]
+        count = peers.least_iterations(solve, partial(_excess, truth, error), patience=60)[0]
         yield [name, f"{error:.0e}", len(calls), 2 * count + 1]
 
 
-if __name__ == "__main__":
+def main() -> None:
     warnings.filterwarnings("ignore", module="sklearn")
     heads = ["problem", "peer", "our seconds", "its seconds", "speed-up", "our error", "its error"]
     print(table(heads, list(non_negative())), end="\n\n", flush=True)
     print(table(["operator", "error", "our products", "LSMR's"], list(operators())))
+
+
+if __name__ == "__main__":
+    main()

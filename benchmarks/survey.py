@@ -90,7 +90,8 @@ def true_answer(fit: Fit, X: Any, Y: Any, weights: Any, alpha: float) -> Any:
     """Return the coefficients in float64, by LAPACK or by LSQR run to its limit."""
     X, weights = X.astype(float), np.ones(len(Y)) if weights is None else weights
     if fit.group == KERNEL:
-        K = pairwise_kernels(X, metric=fit.arguments["kernel"])
+        kernel, gamma = fit.arguments["kernel"], fit.arguments.get("gamma")
+        K = pairwise_kernels(X, metric=kernel, filter_params=True, gamma=gamma)
         return np.linalg.solve(K + np.diag(alpha / weights), Y)
     means, roots = np.zeros(X.shape[1]), np.sqrt(weights)
     if fit.arguments.get("fit_intercept", True):
