@@ -23,7 +23,7 @@ from rcgls_backends.cuda import health
 from rcgls_gpu import estimators, solve_spd
 
 from ..report import chosen, command_line, table
-from . import functions, kernels, reference, streams
+from . import encoding, functions, kernels, reference, streams
 from .data import PAPER_METHODS, Data
 from .fits import judge_estimator
 from .judge import judge_coefficients
@@ -102,6 +102,21 @@ def _kernel(trial: Trial, storage: str, form: str = "", **options: Any) -> None:
     kernels.fit_and_judge(trial, _data(trial, storage, form), options)
 
 
+def _banded(trial: Trial, storage: str, form: str = "", **options: Any) -> None:
+    data = _data(trial, storage, form)
+    options = {"bands": np.arange(data.X.shape[1]) % 2, "n_iter": 2, "cv": 2} | options
+    encoding.fit_and_judge_banded(trial, data, options, _splits(data, options["cv"]))
+
+
+def _kernel_search(trial: Trial, storage: str, form: str = "", **options: Any) -> None:
+    data = _data(trial, storage, form)
+    encoding.fit_and_judge_kernel(trial, data, options, _splits(data, options.get("cv")))
+
+
+def _splits(data: Data, cv: Any) -> list[Any] | None:
+    return None if cv is None else list(check_cv(cv).split(data.X))
+
+
 def _cases() -> Iterator[tuple[str, Case, dict[str, Any]]]:
     forms = [{"form": form} for form in ("wide", "float32", "3 targets", "64 targets", "weights")]
     methods = [{"method": name} for name in ("sweep", "whitened", "cgls")]
@@ -146,6 +161,13 @@ def _cases() -> Iterator[tuple[str, Case, dict[str, Any]]]:
     unstored = {"kernel": "rbf", "cache_size": 1e-6}
     for options in [*functions_of_rows, *forms, *methods[:3], unstored]:
         yield "KernelRidge", _kernel, options
+    both = [{}, *forms[:3], *common[1:], *folds[:2], {"cv": 2, "scoring": "correlation"}]
+    for options in [*both, {"cv": None}, {"search": "exhaustive", "form": "wide"}]:
+        yield "BandedRidgeCV", _banded, options
+    per_target = {"alpha_per_target": True, "form": "3 targets"}
+    gammas = {"kernel": "rbf", "gamma": [0.3, 3]}
+    for options in [*both, per_target, gammas, {"kernel": "precomputed"}]:
+        yield "KernelRidgeCV", _kernel_search, options
 
 
 def _title(name: str, options: dict[str, Any]) -> str:

@@ -26,6 +26,16 @@ _AS_LARGE = {
 }
 #: With this, even a small matrix is taken in several blocks.
 _SMALL_BLOCKS = {"rcgls_backends.cpu.space.CpuSpace.block_entries": 256}
+#: With these, the direct solver takes the short cuts that pay only with hundreds of columns.
+_SHORT_CUTS = {
+    "rcgls_gpu._driver.choice._FLOAT32_STEPS": 0,
+    "rcgls_gpu._driver.choice._FLOAT64_STEPS": 0,
+    "rcgls_gpu._driver.choice._SAMPLING_EPOCHS": 0,
+    "rcgls_gpu._direct.classes._CLASSES": 3,
+    "rcgls_gpu._direct.classes._COLUMNS": 3,
+}
+#: Iterations on these take far longer, so they get few epochs.
+_SLOW_STORAGES = "Dask", "array API"
 PAPER_METHODS = "rcgls", "grcd", "rcgls-sparse", "ridge-sketch"
 
 
@@ -167,6 +177,9 @@ def draw_data(
     if not trial.outcome.has_defaults and X.size + Y.size < 3000 and trial.chance(0.15):
         trial.patches |= _SMALL_BLOCKS
         trial.note("small blocks")
+    if not trial.outcome.has_defaults and trial.chance(0.6 if Y.shape[1] >= MANY else 0.25):
+        trial.patches |= _SHORT_CUTS
+        trial.note("short cuts")
     return Data(X, Y, weights, A[is_new], storage)
 
 
@@ -202,20 +215,20 @@ def draw_tol(trial: Trial, dtype: Any) -> dict[str, Any]:
 
 
 def draw_solver_options(
-    trial: Trial, dtype: Any, limit_name: str, solves: int = 1
+    trial: Trial, dtype: Any, storage: str, limit_name: str, solves: int = 1
 ) -> dict[str, Any]:
     """Return `tol` or a method, or neither. `limit_name` is the argument that limits the epochs.
 
     Iterating is slow on small data, so a draw that takes many solves is seldom made to iterate.
     """
-    options = draw_tol(trial, dtype)
+    options, epochs = draw_tol(trial, dtype), 5 if storage in _SLOW_STORAGES else 60
     if trial.chance(0.2 / solves):
         trial.patches |= _AS_LARGE
         trial.note("as large")
-        options[limit_name] = 100
+        options[limit_name] = epochs
     if trial.chance(0.2 / solves):
         options["method"] = trial.pick("sweep", "whitened", "cgls")
-        options[limit_name] = 100
+        options[limit_name] = epochs
     if limit_name in options:
         trial.may_factor = False
     return options

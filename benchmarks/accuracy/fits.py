@@ -28,7 +28,7 @@ def draw_linear_options(
 ) -> dict[str, Any]:
     if trial.outcome.has_defaults:
         return {}
-    options = draw_solver_options(trial, data.X.dtype, "max_iter", solves)
+    options = draw_solver_options(trial, data.X.dtype, data.storage, "max_iter", solves)
     if trial.chance(0.25):
         options["fit_intercept"] = False
     if has_penalty and trial.chance(0.12):

@@ -40,7 +40,7 @@ _LARGE_FACTORS = (
 def _draw_options(trial: Trial, data: Data) -> dict[str, Any]:
     if trial.outcome.has_defaults:
         return {}
-    options = draw_solver_options(trial, data.X.dtype, "max_epochs")
+    options = draw_solver_options(trial, data.X.dtype, data.storage, "max_epochs")
     options["fit_intercept"] = trial.chance(0.6)
     if data.weights is not None:
         options["sample_weight"] = data.weights
@@ -95,7 +95,7 @@ def path(trial: Trial) -> None:
 def paper_methods(trial: Trial) -> None:
     trial.outcome.has_defaults = False
     data = draw_data(trial, draw_shape(trial, most_rows=100), targets=1)
-    if data.storage == "Dask":  # Each step would take two rounds.
+    if data.storage in ("Dask", "array API"):  # Their steps are slow.
         data.storage = "C"
     options = _draw_options(trial, data)
     options |= {"method": trial.pick(*PAPER_METHODS), "block_size": trial.pick(2, 4, 16)}
@@ -274,7 +274,7 @@ def positive_definite(trial: Trial) -> None:
     b = K @ np.sin(np.linspace(0, 3, size)) if trial.chance(0.5) else trial.rng.normal(size=size)
     if not trial.outcome.has_defaults:
         alpha = float(np.median(K.diagonal())) * trial.log_uniform(1e-10, 1)
-        options = draw_solver_options(trial, K.dtype, "max_epochs")
+        options = draw_solver_options(trial, K.dtype, "C", "max_epochs")
     trial.note_options({"alpha": alpha} | options)
     truth = exact.refined_solve(K, b, alpha)
     if truth is None or breaks_definiteness(K, alpha):

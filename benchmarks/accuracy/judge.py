@@ -52,14 +52,19 @@ def judge_coefficients(
 ) -> None:
     """`peer` gives LAPACK's or SuperLU's answer, if the library was as free to factor."""
     plan, error = result.plan, relative_error(x, truth)
+    # Release 0.2's plans lack these two fields.
+    solver, preconditioner = (
+        getattr(plan, "solver", "iterative"),
+        getattr(plan, "preconditioner", ""),
+    )
     trial.outcome.paths |= {
-        f"solver: {getattr(plan, 'solver', 'iterative')}",  # Release 0.2 has no such field.
+        f"solver: {solver}",
         f"method: {plan.method}",
         f"side: {plan.side}",
-        f"preconditioner: {plan.preconditioner or 'none'}",
+        f"preconditioner: {preconditioner or 'none'}",
         f"status: {result.status.name}",
     }
-    trial.note(f"{result.status.name} by {plan.method} and {plan.preconditioner or 'none'}")
+    trial.note(f"{result.status.name} by {solver} {plan.method} {preconditioner}".strip())
     trial.check("error_bound", error, max(result.error_bound, _LEAST_ERROR))
     if result.converged:
         trial.check("x", error, max(result.tol, _LEAST_ERROR))
@@ -102,17 +107,18 @@ def judge_linear_fit(
     peer = (lambda: by_lapack(model, penalties, positive)) if trial.may_factor else None
     judge_coefficients(trial, result, x, rounded(truth), peer)
     if result.converged:
-        _judge_intercepts(trial, model, x, to_numpy(intercepts).ravel(), result.tol)
+        judge_intercepts(trial, model, x, intercepts, result.tol)
         _judge_residual_norms(trial, model, x, result)
     return truth
 
 
-def _judge_intercepts(trial: Trial, model: LinearModel, x: Any, found: Any, tol: float) -> None:
+def judge_intercepts(trial: Trial, model: LinearModel, x: Any, found: Any, tol: float) -> None:
     """The intercept must be the best one for the x that was returned."""
+    best = rounded(model.intercepts(precise(x)))
     terms = np.abs(rounded(model.target_mean)) + np.abs(rounded(model.mean)) @ np.abs(x)
     spread = np.sqrt(np.abs(rounded(model.target_squares / model.weight)))
     limit = max(tol, default_tol(x.dtype)) * spread + ROUNDINGS * np.finfo(x.dtype).eps * terms
-    trial.check("intercept", np.abs(found - rounded(model.intercepts(precise(x)))), limit)
+    trial.check("intercept", np.abs(to_numpy(found).ravel() - best), limit)
 
 
 def _judge_residual_norms(trial: Trial, model: LinearModel, x: Any, result: Result) -> None:

@@ -26,9 +26,9 @@ def rational_quadratic(a: Any, b: Any) -> float:
     return 1 / (1 + float(np.sum((a.astype(float) - b) ** 2)))
 
 
-def draw_kernel_data(trial: Trial) -> tuple[Data, dict[str, Any]]:
+def draw_kernel_data(trial: Trial, most_rows: int = 32) -> tuple[Data, dict[str, Any]]:
     """Return raw or standardised data, and the options that choose a kernel."""
-    shape = int(trial.log_uniform(10, 32)), trial.pick(2, 3, 4, 5, 16)
+    shape = int(trial.log_uniform(10, most_rows)), trial.pick(2, 3, 4, 5, 16)
     data = draw_data(trial, shape, frames=True)
     if data.storage == "Dask":
         data.storage = "C"
@@ -103,11 +103,11 @@ def kernel_ridge(trial: Trial) -> None:
     data, options = draw_kernel_data(trial)
     if not trial.outcome.has_defaults:
         options["alpha"] = trial.pick(1.0, trial.log_uniform(1e-3, 10), trial.log_uniform(1e-9, 1))
-        options |= draw_solver_options(trial, data.X.dtype, "max_iter")
+        options |= draw_solver_options(trial, data.X.dtype, data.storage, "max_iter")
         if options["kernel"] in ("sigmoid", "additive_chi2"):  # They are always factored.
             trial.patches.clear()
         elif trial.chance(0.3 if options["kernel"] == "rbf" else 0.1):
-            options |= {"cache_size": 1e-6, "max_iter": 100}
+            options |= {"cache_size": 1e-6, "max_iter": 60, "method": trial.pick("auto", "sweep")}
             trial.may_factor = False
     fit_and_judge(trial, data, options)
 

@@ -47,8 +47,13 @@ def _functions() -> Iterator[tuple[Any, str, Any]]:
                 is_written_here = (
                     inspect.isfunction(value) and value.__code__.co_filename == module.__file__
                 )
-                if is_written_here and not getattr(value, "__isabstractmethod__", False):
+                if is_written_here and not _is_abstract(value):
                     yield owner, name, value
+
+
+def _is_abstract(function: Any) -> bool:
+    raises = function.__code__.co_names == ("NotImplementedError",)
+    return raises or getattr(function, "__isabstractmethod__", False)
 
 
 def _label(function: Any) -> str:

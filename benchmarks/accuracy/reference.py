@@ -215,3 +215,9 @@ def dual_fit(K: Any, Y: Any, weights: Any, alpha: float, intercept: bool) -> tup
     x = precise(np.zeros(Y.shape))
     x[counted] = of_targets - np.outer(of_ones, level)
     return x, level
+
+
+def dual_leave_one_out(K: Any, Y: Any, weights: Any, alpha: float, intercept: bool) -> Any:
+    """Return each row's error when it is left out. With x = G Y, that is x over G's diagonal."""
+    G, _ = dual_fit(K, np.eye(len(K)), weights, alpha, intercept)
+    return rounded(product(G, Y.astype(float)) / G.diagonal()[:, None])

@@ -32,6 +32,9 @@ class Interval(NamedTuple):
     low: Any
     high: Any
 
+    def mean_over_targets(self) -> Interval:
+        return Interval(*(part.mean(axis=1, keepdims=True) for part in self))
+
 
 def draw_splits(trial: Trial, rows: int) -> tuple[Any, list[Split]]:
     """Return a value for `cv`, and its splits."""
@@ -124,6 +127,13 @@ def true_scores(
     return Interval(true, low - margin, high + margin)
 
 
+def over_rows(name: str | None, data: Data, errors: list[Any], is_centred: bool) -> Interval:
+    """Score each candidate's errors, of which there is one for each row that has weight."""
+    rows = np.arange(len(data.Y))
+    table = [true_scores(name, data, rows, rows, own, is_centred) for own in errors]
+    return Interval(*np.swapaxes(table, 0, 1))
+
+
 def mean_over_splits(
     name: str | None,
     data: Data,
@@ -147,16 +157,16 @@ def nearest(candidates: Any, chosen: Any) -> Any:
     return np.abs(to_numpy(chosen)[..., None] - np.array(candidates)).argmin(axis=-1)
 
 
-def judge_scores(trial: Trial, found: Any, chosen: Any, truth: Interval) -> None:
-    """`chosen` is the place of the chosen candidate, or an array with one for each target."""
-    if np.ndim(chosen) == 0:
-        truth = Interval(*(part.mean(axis=1, keepdims=True) for part in truth))
-    if found is not None:
-        found = to_numpy(found).reshape(truth.true.shape)
-        limits = np.where(found > truth.true, truth.high - truth.true, truth.true - truth.low)
-        trial.check("cv_scores_", np.abs(found - truth.true), limits)
-    targets = np.arange(truth.true.shape[1])
-    best = truth.true.argmax(axis=0)
-    loss = truth.true[best, targets] - truth.true[chosen, targets]
-    slack = (truth.true - truth.low)[best, targets] + (truth.high - truth.true)[chosen, targets]
-    trial.check("alpha_", loss, slack)
+def judge_scores(trial: Trial, found: Any, truth: Interval) -> None:
+    found = to_numpy(found).reshape(truth.true.shape)
+    limits = np.where(found > truth.true, truth.high - truth.true, truth.true - truth.low)
+    rounding = np.finfo(found.dtype).eps * np.abs(truth.true)
+    trial.check("cv_scores_", np.abs(found - truth.true), limits + rounding)
+
+
+def judge_choice(trial: Trial, chosen: Any, truth: Interval, name: str = "alpha_") -> None:
+    """`chosen` holds a row of the scores for each of their columns. It must be among the best."""
+    columns, best = np.arange(truth.true.shape[1]), truth.true.argmax(axis=0)
+    loss = truth.true[best, columns] - truth.true[chosen, columns]
+    slack = (truth.true - truth.low)[best, columns] + (truth.high - truth.true)[chosen, columns]
+    trial.check(name, loss, slack)

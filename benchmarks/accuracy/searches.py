@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,13 @@ from .judge import default_tol
 from .reference import LinearModel, rounded
 from .scores import (
     REGRESSION_SCORES,
-    Interval,
     Split,
     draw_splits,
+    judge_choice,
     judge_scores,
     mean_over_splits,
     nearest,
-    true_scores,
+    over_rows,
 )
 from .trial import NothingToJudgeError, Trial
 
@@ -78,18 +79,16 @@ def judge_search(
     )
     penalties = [alpha * options.get("penalty_factor", 1) for alpha in alphas]
     if splits is None:
-        rows, errors = np.arange(len(data.X)), _errors_by_rows(trial, estimator, data, penalties)
-        table = [true_scores(name, data, rows, rows, own, intercept) for own in errors]
-        truth = Interval(*np.swapaxes(table, 0, 1))
+        truth = over_rows(name, data, _errors_by_rows(trial, estimator, data, penalties), intercept)
     else:
         name = name or ("accuracy" if hasattr(estimator, "classes_") else "r2")
-
-        def errors_of(train: Any, test: Any) -> list[Any]:
-            return held_out_errors(trial, data, intercept, penalties, train, test)
-
+        errors_of = partial(held_out_errors, trial, data, intercept, penalties)
         truth = mean_over_splits(name, data, splits, errors_of, intercept)
     chosen = nearest(alphas, estimator.alpha_)
-    judge_scores(trial, estimator.cv_scores_, chosen, truth)
+    if chosen.ndim == 0:
+        truth = truth.mean_over_targets()
+    judge_scores(trial, estimator.cv_scores_, truth)
+    judge_choice(trial, chosen, truth)
 
 
 def draw_search_options(trial: Trial, data: Data, allows_zero: bool) -> dict[str, Any]:
@@ -133,7 +132,7 @@ def many_targets(trial: Trial) -> None:
     """Enough targets for float32 products, or enough alphas as well to treat them all at once."""
     trial.outcome.has_defaults = False
     shape, alphas = trial.pick((40, 6), (40, 6), (12, 16)), None
-    if trial.chance(0.2):
+    if trial.chance(0.08):
         shape = trial.pick((MANY + 40, MANY), (MANY, MANY + 6))
     data = draw_data(trial, shape, targets=MANY)
     if shape[1] < MANY and trial.chance(0.3):

@@ -59,7 +59,7 @@ def fixed_alpha(trial: Trial) -> None:
     options = _draw_options(trial, data, has_penalty)
     if has_penalty and not trial.outcome.has_defaults:
         options["alpha"] = draw_alpha(trial, data)
-    if not trial.outcome.has_defaults and trial.chance(0.1):
+    if not trial.outcome.has_defaults and trial.chance(0.2):
         options["positive"] = True
     trial.note_options({"class": name} | options)
     estimator = getattr(estimators, name)(**options)

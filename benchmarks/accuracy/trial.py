@@ -152,5 +152,7 @@ class Trial:
             warnings.simplefilter("always")
             stack.enter_context(np.errstate(all="warn", under="ignore"))
             for name, value in self.patches.items():
-                stack.enter_context(mock.patch(name, value))
+                # An older release lacks some. The report of paths shows if one has been renamed.
+                with suppress(AttributeError, ImportError):
+                    stack.enter_context(mock.patch(name, value))
             yield caught
