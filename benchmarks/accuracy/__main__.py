@@ -25,10 +25,12 @@ def main() -> int:
     parser.add_argument(
         "--kinds", nargs="+", default=[""], help="keep the kinds whose names contain any of these"
     )
+    parser.add_argument("--without", nargs="+", default=[], help="and leave out those with these")
     parser.add_argument("--processes", type=int, help="by default, one for each core")
     parser.add_argument("--save", type=Path, help="pickle every outcome to this file")
     arguments = parser.parse_args()
     kinds = [kind for kind in KINDS if any(word in kind for word in arguments.kinds)]
+    kinds = [kind for kind in kinds if not any(word in kind for word in arguments.without)]
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)
     chunks = [seeds[start : start + _CHUNK] for start in range(0, len(seeds), _CHUNK)]
     with ProcessPoolExecutor(arguments.processes, None, threadpool_limits, (1,)) as pool:

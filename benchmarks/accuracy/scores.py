@@ -9,12 +9,14 @@ import numpy as np
 from sklearn import model_selection
 
 from .data import Data
-from .judge import ACCURACY, EPSILON, ROUNDINGS
+from .judge import ACCURACY, EPSILON, ROUNDINGS, root_mean_square
 from .storage import to_numpy
 from .trial import Trial
 
-#: Held-out errors below this share of the targets' spread are not resolved.
-_RESOLUTION = 1e-10
+#: Held-out errors are promised to this share of the targets' spread, which is the default `tol`.
+_RESOLUTION = 1e-6
+#: A correlation does not depend on the size of the predictions, so it is held to a finer share.
+_CORRELATION_RESOLUTION = 1e-10
 #: Decision values that differ by less than this share of the largest may come out either way.
 _TIE = 1e-6
 REGRESSION_SCORES = (
@@ -110,10 +112,11 @@ def true_scores(
     if name == "accuracy":
         signs = fitted if fitted.shape[1] > 1 else np.hstack([-fitted, fitted])
         return _accuracy(errors, Y, weights, (signs > 0).any(axis=0))
-    spread = np.ptp(fitted, axis=0) if is_centred else np.abs(fitted).max(axis=0)
-    blur = _RESOLUTION * spread + ROUNDINGS * EPSILON * np.abs(Y).max(axis=0)
+    spread = root_mean_square(fitted - fitted.mean(axis=0) if is_centred else fitted)
+    rounding = ROUNDINGS * EPSILON * np.abs(Y).max(axis=0)
     if name == "correlation":
-        return _correlation(errors, Y, weights, blur)
+        return _correlation(errors, Y, weights, _CORRELATION_RESOLUTION * spread + rounding)
+    blur = _RESOLUTION * spread + rounding
     if name == "explained_variance":
         blur = blur + ROUNDINGS * EPSILON * np.abs(errors).max(axis=0)
         errors = _centred(errors, weights)
