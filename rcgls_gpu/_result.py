@@ -22,7 +22,7 @@ class Status(Enum):
         Converged: a proven bound on the error is within `tol`.
     ESTIMATED
         Converged: a cautious estimate of the error is within `tol`. It is used where alpha is
-        too small for the proven bound, and to check many targets at once.
+        too small for the proven bound, and where the factorisation was in float32.
     PRECISION_LIMIT
         Rounding errors keep the bound above `tol`; more epochs would not help.
     NOT_MINIMUM_NORM
@@ -104,14 +104,16 @@ class Result:
         After each epoch, the ``iteration``, ``epoch``, ``seconds`` and ``error``. The last
         is the solver's running estimate of the bound, for the worst target.
     plan : object
-        The ``method``, ``side``, ``block_size`` (also ``q``), ``preconditioner`` and ``backend``
-        that ran, and ``why``. If a slow method was given up, ``switched_from`` names it.
-    alpha, tol : float
-        The penalty, and the error that was asked for.
+        The ``solver`` ("direct" or "iterative"), ``method``, ``side``, ``block_size`` (also ``q``),
+        ``preconditioner`` and ``backend`` that ran, and ``why``. If a slow method was given up,
+        ``switched_from`` names it.
+    alpha : float
+        The penalty.
+    tol : float
+        The relative error that was asked for.
     residual_norm : float or array of shape (k,)
         ``‖b - Ax - intercept‖``, weighted if there are weights. For `solve_spd`, it is
-        ``‖b - (K + alpha I)x‖``. Where many float32 targets are solved at once, it may be off
-        by a thousandth of ``‖b‖``.
+        ``‖b - (K + alpha I)x‖``. It is right to three digits, or to within ``tol ‖b‖``.
 
     Notes
     -----

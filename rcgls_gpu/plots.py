@@ -37,11 +37,14 @@ def convergence(
     results : Result, or a sequence or mapping of them
         A mapping's keys label the curves; otherwise their plans do.
     x : {"epoch", "seconds", "iteration"}, default "epoch"
-    ax : matplotlib.axes.Axes, optional
+        What the horizontal axis measures.
+    ax : matplotlib.axes.Axes, default None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -83,19 +86,22 @@ def coefficient_path(
     Parameters
     ----------
     alphas : sequence of float
+        The path's penalties.
     results : sequence of Result
         One for each alpha.
     target : int, default 0
         Which target to draw, if there are several.
     top : int, default 10
         How many coefficients to draw.
-    names : sequence of str, optional
+    names : sequence of str, default None
         The features' names.
-    ax : matplotlib.axes.Axes, optional
+    ax : matplotlib.axes.Axes, default None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -124,11 +130,13 @@ def validation_curve(estimator: Any, *, ax: Any = None) -> Any:
     ----------
     estimator : RidgeCV or RidgeClassifierCV
         Already fitted.
-    ax : matplotlib.axes.Axes, optional
+    ax : matplotlib.axes.Axes, default None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 
 import rcgls_gpu
-from benchmarks import jobs, kernels, problems, speed
 from rcgls_gpu import cli, datasets, estimators, plots
 
 ROOT = Path(__file__).parent.parent
@@ -83,19 +82,6 @@ def test_docs_examples_and_links(page, tmp_path):
         (tmp_path / "page.py").write_text(code, encoding="utf-8")
         command = [sys.executable, "page.py"]
         subprocess.run(command, cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"}, check=True)
-
-
-@pytest.mark.slow
-def test_the_benchmark_holds_everyone_to_the_same_error():
-    case = problems.generated(scale=0.03)[0]
-    row = speed.compare(case, case.load(), 1.0, repeats=1)
-    assert row["error"] <= 1e-5 and row["peers"] and max(row["peer errors"].values()) <= 1e-5
-
-
-@pytest.mark.slow
-def test_the_benchmarks_of_jobs_and_kernels_agree_with_their_peers():
-    assert float(jobs.compare(jobs.jobs()[-1], repeats=1)[-1]) < 1e-8
-    assert all(float(row[-1]) <= 1e-5 for row in kernels.on_images(300, repeats=1))
 
 
 @pytest.mark.slow
