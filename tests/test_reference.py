@@ -28,12 +28,12 @@ def public_callables():
 def entries(value, section):
     """Return the first line and the description of each entry in a numpydoc section."""
     found = re.search(
-        rf"^{section}\n-+\n(.*?)(?=^\S.*\n-+\n|\Z)", inspect.getdoc(value), re.S | re.M
+        rf"^{section}\n-+\n(.*?)(?=^\S[^\n]*\n-+\n|\Z)", inspect.getdoc(value), re.S | re.M
     )
     return re.findall(r"^(\S[^\n]*)\n?((?: +[^\n]*\n?)*)", found[1] if found else "", re.M)
 
 
-@pytest.mark.parametrize("value", public_callables())
+@pytest.mark.parametrize("value", list(public_callables()))
 def test_parameters_and_their_defaults(value):
     parameters = {k: p for k, p in inspect.signature(value).parameters.items() if k != "self"}
     documented = {}

@@ -34,7 +34,11 @@ def test_a_raw_table_in_a_file_takes_one_pass(tmp_path, alpha, dtype):
     np.save(tmp_path / "A.npy", A)
     result = ridge(np.load(tmp_path / "A.npy", mmap_mode="r"), b, alpha, fit_intercept=True)
     assert result.epochs == 1 and result.plan.solver == "direct"
-    assert_solves(result, lapack(A, b, alpha, True)[0], result.tol)
+    # An SVD of columns in such different units would be less accurate than the answer.
+    units = np.geomspace(1e-2, 1e5, 12)
+    stacked = np.vstack([A - A.mean(axis=0, dtype=float), alpha**0.5 * np.eye(12)]) / units
+    x = np.linalg.lstsq(stacked, np.append(b - b.mean(), np.zeros(12)))[0] / units
+    assert_solves(result, x, result.tol)
 
 
 @pytest.mark.parametrize("shape", [(60, 12), (12, 60)])
