@@ -21,7 +21,7 @@ class Code(IntEnum):
 
 
 class Part(NamedTuple):
-    """Some targets' answers, in the caller's units and float type. Theirs is the last axis."""
+    """Some targets' answers, in the caller's units but perhaps not yet rounded. Targets come last."""
 
     targets: Host
     x: Array

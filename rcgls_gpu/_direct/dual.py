@@ -76,7 +76,7 @@ class RowEquations(Equations):
     def right_hand_sides(self, targets: slice) -> RightHandSides:
         indices = np.arange(targets.start, targets.stop)
         b, means = self.data.centred_targets(indices)
-        # The rounding of b is far less than that of Hz, to which it is equal.
+        # b's own rounding is negligible beside that of H z, so it has no size in the bound.
         squares = self.space.to_host(self.space.dot(b, b))
         return RightHandSides(indices, b, means, np.zeros(len(indices)), squares)
 

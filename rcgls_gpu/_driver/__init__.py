@@ -1,1 +1,1 @@
-"""The loop, starts and progress: the only place where plans, methods and criteria meet."""
+"""Check the inputs, try the direct solver, iterate on what is left, and build the results."""

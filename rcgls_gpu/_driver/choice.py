@@ -11,14 +11,18 @@ from .._direct.checks import MANY_TARGETS
 from .._planning import costs
 from .._problems.options import Options, SideName
 
-#: The epochs that a direct solve may cost. An iteration on dense data that suits it takes about the
-#: first, with its set-up and checks. On sparse data, it takes about the second.
-_DENSE_EPOCHS, _SPARSE_EPOCHS = 14.0, 16.0
+#: About the epochs of an iteration on dense data that suits it, with its set-up and checks.
+_DENSE_EPOCHS = 14.0
+#: The same for sparse data.
+_SPARSE_EPOCHS = 16.0
 #: The flops that each entry of a sparse matrix's Gram matrix costs to clear, centre and copy.
 _SPARSE_GRAM_ENTRY = 1000.0
-#: The epochs that check a float32 factor's answers: by refinement, for answers that will be in
-#: float32 and in float64, and by sampling.
-_FLOAT32_STEPS, _FLOAT64_STEPS, _SAMPLING_EPOCHS = 1.5, 4.0, 4.0
+#: The epochs that refine a float32 factor's answers, if they are to be returned in float32.
+_FLOAT32_STEPS = 1.5
+#: The same, if they are to be returned in float64.
+_FLOAT64_STEPS = 4.0
+#: The epochs that check many targets' answers by sampling.
+_SAMPLING_EPOCHS = 4.0
 #: Refinement cannot show a `tol` below this.
 _LEAST_REFINED_TOL = 1e-8
 

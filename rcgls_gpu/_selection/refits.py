@@ -16,7 +16,7 @@ from .._driver.shortfall import shortfall
 from .._problems.operand import Operand
 from .._progress import Progress
 from .predictions import add_errors, by_rows
-from .scores import Tally
+from .scores import ACCURACY, Tally
 from .splits import check_weight
 
 #: The `tol` of a fold that iterates. Choosing an alpha needs only enough to separate the scores.
@@ -41,7 +41,7 @@ class Refit:
     ) -> Iterator[tuple[int, Answer]]:
         """Yield each alpha's place and answer, solving as many at a time as memory allows.
 
-        `tol` is aimed at unless the caller has set one, and no warning comes of missing it.
+        `tol` is aimed at unless the caller has set one, and then it is enough to reach `ACCURACY`.
         """
         job, data = self.job, self.data
         is_own = tol is not None and job.options.tol is None
@@ -54,7 +54,7 @@ class Refit:
             found = fold.answers([(float(alpha), None) for alpha in alphas[span]], None, part)
             for place, answer in enumerate(found, span.start):
                 result = fold.result(answer)
-                if not (result.converged or (is_own and result.error_bound <= _ROUGH_TOL)):
+                if not (result.converged or (is_own and result.error_bound <= ACCURACY)):
                     self.shortfalls.append(shortfall(result, options))
                 yield place, answer
 

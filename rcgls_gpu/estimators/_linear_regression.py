@@ -54,7 +54,7 @@ class LinearRegression(Regressor, StreamingRegressor, linear_model.LinearRegress
     n_iter_ : array of shape (n_targets,)
         The iterations that each target took.
     solver_ : str
-        The method that ran.
+        The method that ran. A direct solve counts as "whitened"; see ``results_[0].plan.solver``.
     results_ : list of Result
         One result, with the error bound and the plan.
     n_features_in_ : int

@@ -124,7 +124,7 @@ class Ridge(Regressor, StreamingRegressor, _GivenAlpha, linear_model.Ridge):  # 
     n_iter_ : array of shape (n_targets,)
         The iterations that each target took.
     solver_ : str
-        The method that ran.
+        The method that ran. A direct solve counts as "whitened"; see ``results_[0].plan.solver``.
     results_ : list of Result
         The error bound and the plan, for each distinct alpha.
     n_features_in_ : int
@@ -193,7 +193,7 @@ class RidgeClassifier(Classifier, StreamingClassifier, _GivenAlpha, linear_model
     n_iter_ : array of shape (n_targets,)
         The iterations that each target took.
     solver_ : str
-        The method that ran.
+        The method that ran. A direct solve counts as "whitened"; see ``results_[0].plan.solver``.
     results_ : list of Result
         The error bound and the plan, for each distinct alpha.
     n_features_in_ : int

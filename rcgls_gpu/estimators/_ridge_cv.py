@@ -87,6 +87,7 @@ class _ChosenAlpha(CrossValidated, Linear):
             return found["alpha_"]
 
         self._fit(data, None, choose=choose)
+        vars(self).pop("cv_results_", None)
         for name, value in found.items():
             is_array = isinstance(value, np.ndarray)
             setattr(self, name, in_library_of(self.coef_, value) if is_array else value)
@@ -103,7 +104,7 @@ class _ChosenAlpha(CrossValidated, Linear):
         """Score one held-out prediction for each row. Return the scores, and `cv_results_`."""
         is_stored = bool(self.store_cv_results)
         scoring = scorer.scoring._replace(keeps_errors=scorer.scoring.keeps_errors or is_stored)
-        groups = [alphas] if is_stored else _alpha_groups(job, alphas, scorer)
+        groups = [alphas] if is_stored else _alpha_batches(job, alphas, scorer)
         scores, stored = [], None
         for number, group in enumerate(groups):
             search = Search(job, group, scoring, shortfalls)
@@ -123,7 +124,7 @@ class _ChosenAlpha(CrossValidated, Linear):
         return np.concatenate(scores), stored
 
 
-def _alpha_groups(job: Regression, alphas: Host, scorer: Scorer) -> list[Host]:
+def _alpha_batches(job: Regression, alphas: Host, scorer: Scorer) -> list[Host]:
     """Return the alphas in groups whose errors, if they are kept, are no larger than the data."""
     if not scorer.scoring.keeps_errors:
         return [alphas]
@@ -141,7 +142,7 @@ def _by_folds(
     progress: Progress,
 ) -> Host:
     """Return the mean scores over the splits."""
-    groups, means = _alpha_groups(job, alphas, scorer), []
+    groups, means = _alpha_batches(job, alphas, scorer), []
     each_time = splits if len(groups) == 1 else list(splits)
     for number, group in enumerate(groups):
         search = Search(job, group, scorer.scoring, shortfalls)
@@ -226,7 +227,8 @@ class RidgeCV(Regressor, StreamingRegressorCV, _ChosenAlpha, linear_model.RidgeC
     cv_method_ : str
         What ran: "leave-one-out", "5-fold" or "cv (n splits)".
     cv_results_ : array of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
-        With `store_cv_results`, the held-out squared errors or, with `scoring`, predictions.
+        With `store_cv_results`, the held-out squared errors times the weights. With `scoring`,
+        the predictions instead, which are NaN for rows of weight 0.
     coef_ : array of shape (n_features,) or (n_targets, n_features)
         The coefficients, in X's library, device and float type.
     intercept_ : float or array of shape (n_targets,)
@@ -234,7 +236,7 @@ class RidgeCV(Regressor, StreamingRegressorCV, _ChosenAlpha, linear_model.RidgeC
     n_iter_ : array of shape (n_targets,)
         The iterations that each target took.
     solver_ : str
-        The method that ran.
+        The method that ran. A direct solve counts as "whitened"; see ``results_[0].plan.solver``.
     results_ : list of Result
         The error bound and the plan, for each distinct alpha.
     n_features_in_ : int
@@ -335,7 +337,8 @@ class RidgeClassifierCV(
     cv_method_ : str
         What ran: "leave-one-out", "5-fold" or "cv (n splits)".
     cv_results_ : array of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
-        With `store_cv_results`, the held-out squared errors or, with `scoring`, predictions.
+        With `store_cv_results`, the held-out squared errors times the weights. With `scoring`,
+        the predictions instead, which are NaN for rows of weight 0.
     coef_ : array of shape (n_features,) or (n_targets, n_features)
         The coefficients, in X's library, device and float type.
     intercept_ : float or array of shape (n_targets,)
@@ -343,7 +346,7 @@ class RidgeClassifierCV(
     n_iter_ : array of shape (n_targets,)
         The iterations that each target took.
     solver_ : str
-        The method that ran.
+        The method that ran. A direct solve counts as "whitened"; see ``results_[0].plan.solver``.
     results_ : list of Result
         The error bound and the plan, for each distinct alpha.
     n_features_in_ : int

@@ -17,6 +17,7 @@ from .._answers import Answer
 from .._direct.data import Data
 from .._selection.scores import SUMMED, Scoring, Tally
 from ._arrays import to_host
+from ._messages import warn
 from ._ridge import Ridge, RidgeClassifier
 
 #: The decision value of a class that a fold never saw. Scorers refuse an infinite one.
@@ -69,6 +70,9 @@ class Scorer:
         if parameters is None:
             is_weighted = data.weights is not None and _takes_weights(self.function)
             parameters = {"sample_weight": data.weights} if is_weighted else {}
+            if data.weights is not None and not is_weighted:
+                message = "scoring takes no sample_weight, so the weights count in the fits alone."
+                warn(message, UserWarning)
         self.parameters = {key: to_host(value) for key, value in parameters.items()}
 
     def _is_summed(self, name: Any) -> bool:

@@ -160,3 +160,14 @@ def test_leave_one_out_keeps_no_dense_copy_of_a_sparse_matrix():
     X = sparse.random_array((30_000, 400), density=0.005, rng=rng, format="csr")
     model, labels = RidgeClassifierCV(np.logspace(-3, 3, 15)), rng.integers(20, size=30_000)
     assert peak_bytes(lambda: model.fit(X, labels)) < 0.6 * 8 * 30_000 * 400
+
+
+def test_a_scorer_that_takes_no_weights_is_named():
+    model = RidgeCV(cv=3, scoring=lambda model, X, y: model.score(X, y))
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        model.fit(*linear(30, 3), sample_weight=np.arange(30))
+
+
+def test_a_new_fit_forgets_the_stored_errors():
+    model = RidgeCV(store_cv_results=True).fit(*linear(30, 3))
+    assert not hasattr(model.set_params(store_cv_results=False).fit(*linear(20, 3)), "cv_results_")
