@@ -21,7 +21,7 @@ class Code(IntEnum):
 
 
 class Part(NamedTuple):
-    """Some targets' answers, in the caller's units but perhaps not yet rounded. Targets come last."""
+    """Some targets' answers, in the caller's units but not yet rounded. Targets come last."""
 
     targets: Host
     x: Array
@@ -55,7 +55,7 @@ class Answer:
 
     def add(self, part: Part) -> None:
         """File some targets' answers, in place of any that they had."""
-        if np.array_equal(part.targets, self.targets):
+        if len(part.targets) == len(self.targets) and (part.targets == self.targets).all():
             self._known, self.pending = part, self.targets[:0]
             return
         count, places = len(self.targets), np.searchsorted(self.targets, part.targets)
@@ -76,8 +76,8 @@ class Answer:
 
 
 def worst(statuses: Host) -> Status:
-    return Status[Code(statuses.max()).name]
+    return Status[Code(int(statuses.max())).name]
 
 
 def has_converged(statuses: Host) -> Host:
-    return statuses <= Code.ESTIMATED
+    return statuses <= Code.ESTIMATED.value

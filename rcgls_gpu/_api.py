@@ -65,7 +65,8 @@ def ridge(
         Weights of the squared residuals, 0 or more.
     method : str, default="auto"
         "sweep", "whitened" or "cgls"; or the paper's "rcgls", "rcgls-sparse", "grcd" or
-        "ridge-sketch". "auto" picks among the first three, and switches if its pick is slow.
+        "ridge-sketch". "auto" factors the Gram matrix if that is cheap. Otherwise it picks among
+        the first three, and switches if its pick is slow.
     side : {"auto", "primal", "dual"}, default="auto"
         Whether the unknowns stand for A's columns or for its rows.
     sketch : str or Sketch, default=None
@@ -85,7 +86,8 @@ def ridge(
         The most epochs of iteration. None means 10,000. Set-up, checks and a sweep's revisits
         come on top.
     x0 : array of shape (d,) or (d, k), default=None
-        Where to start. It never changes the answer. The dual side ignores it at alpha 0.
+        Where an iteration starts. It changes a converged answer only within `tol`. The dual side
+        ignores it at alpha 0.
     rng : int or numpy.random.Generator, default=None
         The same seed gives the same answer on the same backend and thread count.
     callback : callable, default=None

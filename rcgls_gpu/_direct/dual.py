@@ -170,12 +170,13 @@ class DualEquations(RowEquations):
         return K, additions, True
 
     def coefficients(self, z: Array) -> Array:
-        data, space = self.data, self.space
-        data.work.epochs += 0.5
-        dual = self.dual_coefficients(z)
-        if not data.is_dense:
-            return self._over_penalty(data.matrix.T.matmul(dual))
-        dual = space.cast(dual, self.dtype)
+        space, gram = self.space, self.gram
+        # A plain product is the quickest, but is in float64, and cancels if A's mean is large.
+        is_harmless = self._origin is None or self.residual_roundoffs() * ROUNDOFF <= gram.roundoff
+        if is_harmless and not gram.is_float32:
+            return self._exact_coefficients(z)
+        self.data.work.epochs += 0.5
+        dual = space.cast(self.dual_coefficients(z), self.dtype)
         x = space.xp.concat([space.matmul(block, dual) for block in self._blocks()])
         return scaled(self._column_scale, space.cast(x, space.dtype))
 

@@ -15,6 +15,8 @@ from . import threads
 
 #: Up to this order, NumPy alone is as quick as SciPy and saves importing it.
 _SMALL_ORDER = 64
+#: A mask for such matrices. `numpy.triu` takes longer than their inversion does.
+_IS_UPPER = np.triu(np.ones((_SMALL_ORDER, _SMALL_ORDER), bool))
 #: Up to this order, BLAS's threads share the work on a Gram matrix badly.
 _NARROW = 1200
 #: From this many columns on, a block of targets is worth BLAS's threads.
@@ -134,7 +136,8 @@ class LapackSpace(Space):
 
     def triangular_inverse(self, upper: Array) -> Array:
         if upper.shape[0] <= _SMALL_ORDER:
-            return super().triangular_inverse(upper)
+            size = upper.shape[0]
+            return np.linalg.inv(np.where(_IS_UPPER[:size, :size], np.asarray(upper), 0))
         stored, lower = _for_lapack(np.triu(np.asarray(upper)))
         with self._scipy_blas(serial=len(stored) <= _NARROW):
             from scipy.linalg import get_lapack_funcs
