@@ -184,9 +184,15 @@ class Eigendecomposition(Factor):
             scale = scale * space.cast(gram.live, matrix.dtype)
         if gram.penalty is not None or gram.live is not None:
             vectors = scale[:, None] * vectors
-        #: The eigenvalues, in rising order.
-        self.values, self.matrix = xp.abs(space.cast(values, space.dtype)), vectors
-        spread = _EIGENVALUE_ROUNDOFFS * gram.unit_roundoff / gram.roundoff * self.values[-1]
+        values = space.cast(values, space.dtype)
+        #: The eigenvalues, in rising order, without their signs.
+        self.values, self.matrix = xp.abs(values), vectors
+        error = _EIGENVALUE_ROUNDOFFS * gram.unit_roundoff * self.values[-1]
+        #: A lower bound on the least eigenvalue, with its sign.
+        self.least_value = values[0] - error
+        # A kernel may be indefinite. Dropping the signs is then an error beyond rounding.
+        negative = xp.abs(values[0] + error) - (values[0] + error)
+        spread = error / gram.roundoff + negative / gram.typical_roundoff
         super().__init__(gram, gram.magnitudes + spread * penalty)
 
     def forward(self, v: Array) -> Array:

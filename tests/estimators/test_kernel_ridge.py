@@ -283,3 +283,11 @@ def test_one_matrix_of_distances_serves_several_gammas(name):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         KernelRidge(**options).fit(*problem(30, 4))
+
+
+def test_an_indefinite_kernel_at_many_alphas():
+    X, y = problem(100, 5, 30)
+    K, alphas = pairwise_kernels(X, metric="sigmoid"), np.geomspace(0.1, 100, 30)
+    truth = [np.linalg.solve(K + a * np.eye(100), b) for a, b in zip(alphas, y.T, strict=True)]
+    model = KernelRidge(alphas, kernel="sigmoid").fit(X, y)
+    assert error(model.dual_coef_, np.transpose(truth)) <= 1e-6
