@@ -26,7 +26,8 @@ def test_the_public_names():
     assert [" ".join(module.__all__) for module in MODULES] == [
         "ConvergenceWarning Result Sketch Status lstsq ridge ridge_path solve_spd",
         "make_paper_problem make_text_problem",
-        "KernelRidge LinearRegression Ridge RidgeCV RidgeClassifier RidgeClassifierCV",
+        "BandedRidgeCV KernelRidge KernelRidgeCV LinearRegression Ridge RidgeCV RidgeClassifier "
+        "RidgeClassifierCV",
         "coefficient_path convergence validation_curve",
     ]
 

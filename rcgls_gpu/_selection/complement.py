@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rcgls_backends.array_api.matrix import is_run
 from rcgls_backends.interface.arrays import Array, Host, scaled
+from rcgls_backends.interface.space import Space
 
 from .._direct import bound
 from .._direct.dual import RowEquations
@@ -42,6 +44,23 @@ class Targets(NamedTuple):
     columns: Host
     rotated: Array
     sizes: Host
+
+    @classmethod
+    def joined(cls, space: Space, parts: Sequence[Targets]) -> Targets:
+        """Return all the parts' targets, stored so that each one's entries lie together."""
+        columns, rotated, sizes = zip(*parts, strict=True)
+        by_target = space.xp.concat([part.T for part in rotated])
+        flat = space.xp.reshape(by_target, (-1,))  # This puts NumPy's and CuPy's in C order.
+        by_target = space.xp.reshape(flat, by_target.shape)
+        return cls(np.concatenate(columns), by_target.T, np.concatenate(sizes))
+
+    def take(self, space: Space, places: Host) -> Targets:
+        """Return the targets at those places."""
+        if is_run(places):
+            rotated = self.rotated[:, int(places[0]) : int(places[-1]) + 1]
+        else:
+            rotated = space.take(self.rotated.T, places).T
+        return Targets(self.columns[places], rotated, self.sizes[places])
 
 
 class Complement:
@@ -73,10 +92,11 @@ class Complement:
             rotated = factor.forward(space.asarray(np.hstack(columns), self.dtype))
             self.rotated_border = space.to_host(rotated).astype(np.float64)
 
-    def targets(self, batch: slice) -> Targets:
-        rhs = self.equations.right_hand_sides(batch)
-        rotated = self.factor.forward(self.space.cast(rhs.c, self.dtype))
-        return Targets(rhs.targets, rotated, np.sqrt(rhs.squares))
+    def targets(self, columns: Host) -> Targets:
+        """Return those of the data's targets in the factor's basis."""
+        space, (b, _) = self.space, self.data.centred_targets(columns)
+        rotated = self.factor.forward(space.cast(b, self.dtype))
+        return Targets(columns, rotated, np.sqrt(space.to_host(space.dot(b, b))))
 
     def at(self, alpha: float) -> HeldOutMap | None:
         """Return the way from targets to errors, or None if rounding leaves none at that alpha."""
@@ -225,7 +245,10 @@ def fill_complements(
     is_filled, total = np.zeros(len(alphas), bool), int(unsettled.sum())
     for factor, which in factors(equations.gram, alphas, unsettled, extra_flops(equations, singly)):
         complement = Complement(equations, factor, tallies, singly, border)
-        batches = [complement.targets(batch) for batch in tallies[0].batches(TARGET_BATCH)]
+        batches = [
+            complement.targets(np.arange(batch.start, batch.stop))
+            for batch in tallies[0].batches(TARGET_BATCH)
+        ]
         for index in which:
             held_out = complement.at(float(alphas[index]))
             if held_out is not None:

@@ -21,7 +21,7 @@ from rcgls_backends.interface.memory import capacity
 from .._direct.checks import MANY_TARGETS
 from .._direct.data import Data
 from .._direct.dual import DualEquations, RowEquations
-from .._direct.moments import merged, moments_of
+from .._direct.moments import Moments, merged, moments_of
 from .._direct.normal import NormalEquations
 from .._driver import choice
 from .._driver.regression import Regression
@@ -214,8 +214,7 @@ class Search:
         # A further batch of targets means factoring again, so batches are large.
         batches = tallies[0].batches(max(4 * size, _CROSS_ENTRIES // (size * len(used))))
         for number, batch in enumerate(batches):
-            some = data.of_targets(batch)
-            parts = {index: moments_of_rows(some, group.parts[index]) for index in used}
+            parts = {index: self._moments_of(group.parts[index], batch) for index in used}
             for place, (members, tally) in enumerate(zip(group.members, tallies, strict=True)):
                 train, test = (merged([parts[index] for index in own]) for own in members)
                 fold = TallFold(self.space, train, test, data.intercept, data.penalty, batch.start)
@@ -226,6 +225,9 @@ class Search:
                 assert isinstance(equations, NormalEquations)
                 equations.remember(merged(list(parts.values())))
         return unsettled
+
+    def _moments_of(self, rows: Host, targets: slice) -> Moments:
+        return moments_of_rows(self.data.of_targets(targets), rows)
 
     def _wide_folds(self, group: Group, tallies: list[Tally], progress: Progress) -> Host:
         unsettled = np.ones((len(tallies), len(self.alphas)), bool)

@@ -169,15 +169,18 @@ class KernelRidge(Regressor, Estimator, kernel_ridge.KernelRidge):  # type: igno
             return Kernel("precomputed")
         return Kernel(self.kernel, self.gamma, self.degree, self.coef0, self.kernel_params)
 
+    def _intercept(self) -> Fitted:
+        return Fitted(0.0)
+
     def _linear(self, X: Any) -> Any:
         """Return ``K(X, X_fit_) @ dual_coef_``."""
         return self._predict(X, "dual_coef_", self._predict_checked)
 
     def _predict_checked(self, X: Any) -> Any:
-        kernel, dual = self._kernel(), self._fitted("dual_coef_")
+        kernel, dual, intercept = self._kernel(), self._fitted("dual_coef_"), self._intercept()
         if kernel.is_precomputed:
             K = self._get_kernel(X, self.X_fit_) if self._computes_own_kernel() else X
-            return predict_linear(K, dual.transposed(), Fitted(0.0), self._may_round)
+            return predict_linear(K, dual.transposed(), intercept, self._may_round)
 
         def task(operand: Operand) -> Any:
             space = operand.matrix.space
@@ -185,6 +188,7 @@ class KernelRidge(Regressor, Estimator, kernel_ridge.KernelRidge):  # type: igno
             values = dual.values(space)
             is_flat = values.ndim == 1
             predictions = kernel.predict(new, known, values[:, None] if is_flat else values)
+            predictions = predictions + intercept.values(space)
             if self._may_round and is_float32(X) and is_float32(dual.public):
                 predictions = space.cast(predictions, space.xp.float32)
             return operand.export(predictions[:, 0] if is_flat else predictions)
