@@ -17,7 +17,7 @@ from .._problems.operand import Operand, with_operand, with_preferred_device
 from .._progress import Progress
 from .._result import Result
 from .._selection.bands import BandedSearch, Fit
-from ._arrays import columns_in_order, in_library_of, is_float32, needs_gradient, to_host
+from ._arrays import columns_in_order, in_library_of, to_host
 from ._banded_model import BandedModel
 from ._base import Estimator, Samples
 from ._cross_validation import best_alphas
@@ -233,8 +233,6 @@ class BandedRidgeCV(Searching, Regressor, Estimator):
             1-D. They are float32 if X and the model are, unless y had an offset that float32 cannot
             hold.
         """
-        if needs_gradient(X):
-            raise ValueError("predict passes no gradient on to X; use X.detach(), or X @ coef_.T.")
 
         def task(operand: Operand) -> Any:
             space, parts = operand.matrix.space, self._model.about_means(operand.matrix)
@@ -295,7 +293,8 @@ def _weightings(n_iter: Any, bands: int, rng: np.random.Generator) -> Host:
     if weightings.ndim != 2 or weightings.shape[1] != bands or not len(weightings):
         given = repr(n_iter) if weightings.ndim == 0 else f"of shape {weightings.shape}"
         raise ValueError(
-            f"n_iter must be an integer from 1 up, or weightings of shape (n, {bands}), not {given}."
+            f"n_iter must be an integer from 1 up, or weightings of shape (n, {bands}), "
+            f"not {given}."
         )
     is_valid = np.isrealobj(weightings) and np.isfinite(weightings).all() and weightings.min() >= 0
     if not (is_valid and weightings.any(axis=1).all()):

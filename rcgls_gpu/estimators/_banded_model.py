@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from rcgls_backends.array_api.matrix import is_run
 from rcgls_backends.dispatch import as_matrix, is_host, store_in
 from rcgls_backends.interface.arrays import Array, Host, is_sparse, spans
 from rcgls_backends.interface.operator import Operator, Rows, Sparse, columns_of
@@ -19,6 +20,8 @@ from ._prediction import NonFiniteError
 
 #: The entries of a temporary block of coefficients, of columns or of the rows' products.
 _BLOCK_ENTRIES = 1 << 22
+#: A product with fewer targets than this would be limited by reading the matrix.
+_LEAST_TARGETS = 64
 
 
 @dataclass
@@ -41,18 +44,28 @@ class BandedModel:
 
     def coefficients(self, space: Space, dtype: Any) -> Array:
         """Return the coefficients, with a row for each target."""
-        (_, count), size = self.weights.shape, len(self.bands)
-        whole = None
-        for targets, x in self._coefficient_blocks(space):
-            x = space.cast(x, dtype)
-            whole = x if len(targets) == count else space.put(whole, targets, x, count)
-        assert whole is not None and whole.shape[0] == size
-        return whole.T
+        count, columns, whole = self.weights.shape[1], np.arange(len(self.bands)), None
+
+        def spread(values: Host) -> Array:
+            """Give each column its band's row of the values."""
+            return space.take(space.asarray(values), self.bands)
+
+        if self.primal is not None:
+            x = to_space(self.primal, space) * spread(self.weights[:, self.primal_targets] > 0)
+            whole = space.put(whole, self.primal_targets, space.cast(x, dtype), count)
+        if self.dual is not None:
+            known, dual = self._training_rows(space), to_space(self.dual, space)
+            for span, x in self._transposed_products(known, columns, dual):
+                targets = self.dual_targets[span]
+                x = x * spread(self.weights[:, targets])
+                whole = space.put(whole, targets, space.cast(x, dtype), count)
+        assert whole is not None
+        return cast(Array, whole.T)
 
     def levels(self, space: Space) -> Array:
         """Return each band's prediction at the training mean, a row for each band."""
         zero = store_in(space, np.zeros((1, len(self.bands))))
-        return -space.xp.concat(list(self.about_means(zero)))
+        return cast(Array, -space.xp.concat(list(self.about_means(zero))))
 
     def about_means(self, new: Operator) -> Iterator[Array]:
         """Yield each band's predictions for the new rows, less those at the training mean."""
@@ -63,20 +76,15 @@ class BandedModel:
         for band, weights in enumerate(self.weights):
             columns, parts = np.flatnonzero(self.bands == band), []
             if primal is not None:
-                product = self._times(
-                    columns_of(new).columns(columns), columns, space.take(primal, columns)
-                )
-                parts.append(
-                    (self.primal_targets, product * space.asarray(weights[self.primal_targets] > 0))
-                )
+                x = space.take(primal, columns) * space.asarray(weights[self.primal_targets] > 0)
+                product = self._times(columns_of(new).columns(columns), columns, x)
+                parts.append((self.primal_targets, product))
             if dual is not None and known is not None:
                 product = self._through_dual(new, known, columns, dual)
                 product *= space.asarray(weights[self.dual_targets])
                 parts.append((self.dual_targets, product))
             if len(parts) == 2:
                 product = space.put(space.put(None, *parts[0], count), *parts[1], count)
-            else:
-                product = parts[0][1]
             # A non-finite entry reaches all of its row's predictions, so one target tells.
             if not bool(space.xp.all(space.xp.isfinite(product[:, 0]))):
                 raise NonFiniteError
@@ -86,21 +94,6 @@ class BandedModel:
         X = numeric_array("X", self.X)
         is_here = space.xp is np if is_host(X) else space.holds(X.data if is_sparse(X) else X)
         return as_matrix(X) if is_here else store_in(space, to_host(X))
-
-    def _coefficient_blocks(self, space: Space) -> Iterator[tuple[Host, Array]]:
-        """Yield a few targets at a time, with their coefficients."""
-        if self.primal is not None:
-            is_used = self.weights[:, self.primal_targets] > 0
-            yield (
-                self.primal_targets,
-                to_space(self.primal, space) * space.take(space.asarray(is_used), self.bands),
-            )
-        if self.dual is not None:
-            known, dual = self._training_rows(space), to_space(self.dual, space)
-            for span in spans(dual.shape[1], max(1, _BLOCK_ENTRIES // len(self.bands))):
-                targets = self.dual_targets[span]
-                weights = space.take(space.asarray(self.weights[:, targets]), self.bands)
-                yield targets, weights * known.T.matmul(dual[:, span])
 
     def _times(self, band: Operator, columns: Host, x: Array) -> Array:
         """Return a band of the new rows, less the training means, times coefficients."""
@@ -118,26 +111,47 @@ class BandedModel:
                 for span in spans(new_rows, max(rows, _BLOCK_ENTRIES // rows))
             ]
             return parts[0] if len(parts) == 1 else space.xp.concat(parts)
-        # With an intercept the dual coefficients add up to zero, so the known rows need no shift.
-        new, known = (columns_of(matrix).columns(columns) for matrix in (new, known))
-        parts = [
-            self._times(new, columns, known.T.matmul(dual[:, span]))
-            for span in spans(count, max(1, _BLOCK_ENTRIES // len(columns)))
-        ]
+        band = columns_of(new).columns(columns)
+        blocks = self._transposed_products(known, columns, dual)
+        parts = [self._times(band, columns, x) for _, x in blocks]
         return parts[0] if len(parts) == 1 else space.xp.concat(parts, axis=1)
 
-    def _row_products(self, new: Any, rows: slice, known: Any, columns: Host) -> Array:
-        space, count = new.space, known.shape[0]
-        left, right = new.dense_rows(rows), known.dense_rows(slice(0, count))
-        total = space.zeros(left.shape[0], count)
-        for span in spans(len(columns), max(1, _BLOCK_ENTRIES // max(count, left.shape[0]))):
-            some, means = columns[span], space.asarray(self.means[columns[span]])
-            a, b = (
-                space.shifted(space.take(block, some, axis=1), means, None, space.dtype)
-                for block in (left, right)
-            )
+    def _transposed_products(
+        self, known: Operator, columns: Host, dual: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield ``(known - means)ᵀ dual`` on those columns, for a few targets at a time."""
+        space, (rows, count) = known.space, dual.shape
+        batches = spans(count, max(_LEAST_TARGETS, _BLOCK_ENTRIES // len(columns)))
+        if not _is_dense(known):
+            # With an intercept the dual coefficients add up to zero, so no shift is needed.
+            band = columns_of(known).columns(columns)
+            yield from ((batch, band.T.matmul(dual[:, batch])) for batch in batches)
+            return
+        for batch in batches:
+            blocks = self._centred(known, slice(0, rows), columns, rows)
+            yield batch, space.xp.concat([space.matmul(b.T, dual[:, batch]) for b in blocks])
+
+    def _row_products(self, new: Operator, rows: slice, known: Operator, columns: Host) -> Array:
+        """Return ``(new - means) (known - means)ᵀ`` on those columns, for some of the new rows."""
+        space, total = new.space, new.space.zeros(rows.stop - rows.start, known.shape[0])
+        left = self._centred(new, rows, columns, max(total.shape))
+        right = self._centred(known, slice(0, known.shape[0]), columns, max(total.shape))
+        for a, b in zip(left, right, strict=True):
             total += space.matmul(a, b.T)
         return total
+
+    def _centred(
+        self, matrix: Operator, rows: slice, columns: Host, height: int
+    ) -> Iterator[Array]:
+        """Yield dense rows less the means, in blocks of columns that suit that many rows."""
+        space, dense = matrix.space, cast(Rows, matrix).dense_rows(rows)
+        for span in spans(len(columns), max(1, _BLOCK_ENTRIES // height)):
+            some = columns[span]
+            if is_run(some):
+                block = dense[:, int(some[0]) : int(some[-1]) + 1]
+            else:
+                block = space.take(dense, some, axis=1)
+            yield space.shifted(block, space.asarray(self.means[some]), None, space.dtype)
 
 
 def _is_dense(matrix: Operator) -> bool:

@@ -30,6 +30,8 @@ class Searching(CrossValidated):
     ) -> Callable[[Data], Validation]:
         """Check the parameters and draw the splits. The rest needs the data on its device."""
         check_name("search", self.search, ("downhill", "exhaustive"))
+        if samples.X.shape[0] < 2:
+            raise ValueError("Cross-validation needs two or more rows, but X has 1 sample.")
         alphas, groups = np.unique(self._check_alphas()), None
         if not get_config()["enable_metadata_routing"]:
             groups = params.pop("groups", None)
