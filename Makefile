@@ -17,7 +17,7 @@ SANITIZED = --backends numpy-kernels,fortran-kernels,csr-kernels,csc-kernels \
   tests/backends/test_native.py tests/backends/test_kernels.py tests/methods \
   tests/problems/test_inputs.py
 KERNELS = $(wildcard backends/cpu_kernels/*)
-BENCHMARKS = speed first_process survey jobs structured kernels kinds streaming tables
+BENCHMARKS = speed first_process survey jobs structured kernels kinds streaming tables encoding
 
 .PHONY: demo lint check kernels test sanitize test-gpu docs notebooks bench bench-gpu predict-gpu
 

@@ -27,6 +27,7 @@ nav:
   - Tasks:
       - scikit-learn.md
       - many-targets.md
+      - encoding.md
       - kernels.md
       - streaming.md
       - problems.md

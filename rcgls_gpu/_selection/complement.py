@@ -24,7 +24,10 @@ from .._progress import Progress
 from .scores import ACCURACY, Tally
 
 #: The random vectors that estimate how much a fold's errors depend on rounding.
-_PROBES = 2
+_PROBES = bound.PROBES
+#: Only the part of the rounding errors that lies along the held-out errors changes their norm. The
+#: probes estimate that part, and this share of the whole is added in case they fall short.
+_LEAST_ALIGNMENT = 0.05
 
 
 class Border(NamedTuple):
@@ -128,6 +131,8 @@ class HeldOutMap:
         self.inverses: list[Array] = []
         self.gains: list[float] = []
         self.relative: list[float] = []
+        #: For each fold, the errors that a unit of error in the equations causes, a column a probe.
+        self.probed: list[Array] = []
         if complement.singly:
             self._invert_diagonal(images)
         else:
@@ -181,7 +186,8 @@ class HeldOutMap:
             if upper is None:
                 return
             inverse = space.syrk(space.triangular_inverse(upper).T)
-            errors = space.cast(space.matmul(inverse, space.take(probed, tally.rows)), space.dtype)
+            self.probed.append(space.matmul(inverse, space.take(probed, tally.rows)))
+            errors = space.cast(self.probed[-1], space.dtype)
             self.inverses.append(inverse)
             self.gains.append((float(xp.sum(errors * errors)) / _PROBES) ** 0.5)
             self.relative.append(
@@ -202,25 +208,35 @@ class HeldOutMap:
         squares = space.matmul(space.cast(self.weights, self.dtype), targets.rotated**2)
         noise = complement.factor.gram.typical_roundoff * np.sqrt(space.to_host(squares)[0])
         is_accurate = np.ones(len(columns), bool)
-        for tally, inverse, gain, relative in zip(
-            complement.tallies, self.inverses, self.gains, self.relative, strict=True
+        for fold, (tally, inverse) in enumerate(
+            zip(complement.tallies, self.inverses, strict=True)
         ):
             if complement.singly:
-                errors = inverse * z
+                weighted = inverse * z
             else:
-                errors = space.matmul(inverse, space.take(z, tally.rows))
+                weighted = space.matmul(inverse, space.take(z, tally.rows))
+            errors = weighted
             if tally.weights is not None:
                 unweighting = space.ratio(space.ones(tally.count), space.xp.sqrt(tally.weights))
-                errors = scaled(space.cast(unweighting, self.dtype), errors)
+                errors = scaled(space.cast(unweighting, self.dtype), weighted)
             tally.clear(which, columns)
             tally.add(which, slice(0, tally.count), columns, errors[:, None, :])
             tolerated = tally.tolerated(which, columns, targets.sizes)[0]
             if tally.scoring.name == "correlation" and self.dtype != space.dtype:
                 tolerated = np.minimum(tolerated, ACCURACY * np.sqrt(tally.spread[index, columns]))
-            is_accurate &= (gain * noise + self.border_error * targets.sizes <= tolerated) & (
-                relative <= ACCURACY
-            )
+            tolerated = tolerated - self.border_error * targets.sizes
+            is_small = self.gains[fold] * noise <= tolerated
+            if tally.scoring.is_of_squares and not complement.singly and not is_small.all():
+                norms = np.sqrt(tally.squares[index, columns])
+                is_small |= self._gains_along(fold, weighted, norms) * noise <= tolerated
+            is_accurate &= is_small & (self.relative[fold] <= ACCURACY)
         return is_accurate
+
+    def _gains_along(self, fold: int, errors: Array, norms: Host) -> Host:
+        """Return how far a unit of error in the equations moves the norms of a fold's errors."""
+        products = self.space.to_host(self.space.matmul(self.probed[fold].T, errors))
+        along = np.sqrt(np.mean((products / norms) ** 2, axis=0))
+        return np.asarray(along + _LEAST_ALIGNMENT * self.gains[fold])
 
 
 def extra_flops(equations: RowEquations, singly: bool) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rcgls_backends.array_api.matrix import DenseMatrix
 from rcgls_backends.dispatch import as_matrix
-from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Space
 
 from .._answers import Answer, Code, Part
@@ -93,7 +93,9 @@ class KernelSearch:
         RowFit(self.job, search.exact, measure, answers).solve(search.equations())
         left = [answer for answer in answers if len(answer.pending)]
         if left:
-            _solve_generally(search.exact, left, replace(self.job.options, tol=self.job.tol))
+            options = replace(self.job.options, tol=self.job.tol)
+            rounding = FLOAT32_ROUNDOFF if self.job.is_float32 else 0.0
+            _solve_generally(search.exact, left, options, rounding)
         for answer in left:
             if self.job.operand.uploaded:
                 _move_to_host(self.space, answer)
@@ -167,8 +169,13 @@ def _move_to_host(space: Space, answer: Answer) -> None:
     answer.add(part._replace(x=space.to_host(part.x), intercept=space.to_host(part.intercept)))
 
 
-def _solve_generally(equations: GivenEquations, answers: list[Answer], options: Options) -> None:
-    """Give G to `KernelRidge`'s solver, which also takes indefinite and singular matrices."""
+def _solve_generally(
+    equations: GivenEquations, answers: list[Answer], options: Options, rounding: float = 0.0
+) -> None:
+    """Give G to `KernelRidge`'s solver, which also takes indefinite and singular matrices.
+
+    `rounding` is the relative error that the answers will suffer when they are returned.
+    """
     data, space, G, tol = equations.data, equations.space, equations.gram.matrix, options.tol
     assert tol is not None
     stretch = 1.0 if data.roots is None else float(space.xp.max(data.roots))
@@ -181,7 +188,9 @@ def _solve_generally(equations: GivenEquations, answers: list[Answer], options: 
         ((result, z),) = solver.solve(Kernel("precomputed"), G, [request], None)
         dual = equations.dual_coefficients(z)
         z_norms, norms = np.sqrt(space.to_host(space.dots([(z, z), (dual, dual)])))
-        bound = np.where(z_norms == 0, 0.0, result.error_bound * stretch * z_norms / norms)
+        bound = np.where(
+            z_norms == 0, 0.0, result.error_bound * stretch * z_norms / norms + rounding
+        )
         status = np.where(bound <= tol, Code.ESTIMATED, Code.PRECISION_LIMIT)
         intercepts = means - equations.mean_predictions(z)
         answer.add(Part(answer.targets, dual, intercepts, answer.alpha * z_norms, bound, status))

@@ -10,7 +10,7 @@ from rcgls_backends.interface.memory import capacity
 from rcgls_backends.interface.space import Space
 
 from .._direct.data import Data
-from .._direct.dual import RowEquations
+from .._direct.dual import KernelEquations
 
 #: Returns K in float64, the roundoffs of its entries, and whether it may be overwritten.
 RowProducts = Callable[[], tuple[Array, float, bool]]
@@ -23,11 +23,11 @@ def fits_in_memory(space: Space, rows: int, copies: int) -> bool:
     return copies * 8 * rows**2 <= capacity(space)
 
 
-class GivenEquations(RowEquations):
+class GivenEquations(KernelEquations):
     """The data supplies the targets, the weights and the intercept. Its matrix is not read."""
 
     def __init__(self, data: Data, products: RowProducts) -> None:
-        super().__init__(data)
+        super().__init__(data, 0.0)
         self.products = products
 
     def row_products(self) -> tuple[Array, float, bool]:

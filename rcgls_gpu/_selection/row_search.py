@@ -91,7 +91,7 @@ class RowSearch:
     def quick(self) -> GivenEquations:
         """The equations to try first."""
         exact = self.exact
-        if len(float_types(self.data, self.validation.scoring, exact.gram.largest_magnitude)) == 1:
+        if len(float_types(self.data, self.validation.scoring, exact.gram.total)) == 1:
             return exact
         self._exact = None  # As a rule it is not needed again, and it is twice as large.
         return exact.in_float32()

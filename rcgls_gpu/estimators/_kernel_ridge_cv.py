@@ -206,8 +206,10 @@ class KernelRidgeCV(Searching, KernelRidge):
         )
         self._unrounded, self._may_round = {}, True
         if is_float32(self.dual_coef_):
-            exact = attributes([part.x for part in parts], [part.intercept[0, :] for part in parts])
-            self._unrounded = dict(zip(("dual_coef_", "intercept_"), exact, strict=True))
+            dual, intercept = attributes([p.x for p in parts], [p.intercept[0, :] for p in parts])
+            self._unrounded = {"dual_coef_": dual}
+            if self.fit_intercept:
+                self._unrounded = {"dual_coef_": dual, "intercept_": intercept}
             self._may_round = self._fits_float32(data.y)
 
     def _kernel_at(self, gamma: float | None) -> Kernel:

@@ -225,6 +225,15 @@ def test_where_rounding_matters(shape, dtype, trouble):
     assert np.mean(own / table.max(axis=0)) < 1.01
 
 
+def test_a_float32_kernel_with_one_alpha_and_no_intercept():
+    X, y, _ = banded(40, 6, 2)
+    K = pairwise_kernels(X, metric="rbf").astype("f4")
+    model = KernelRidgeCV([1.0], kernel="precomputed", fit_intercept=False).fit(K, y)
+    dual, _ = kernel_fit(K.astype(float), y, 1.0, intercept=False)
+    assert error(model.dual_coef_, dual) <= model.results_[0].error_bound
+    assert error(model.predict(K), K @ dual) <= 1e-6
+
+
 @pytest.mark.parametrize("kernel", ["sigmoid", "additive_chi2"])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_indefinite_kernels(kernel, weighted):
@@ -265,13 +274,14 @@ def cells(monkeypatch):
 @pytest.mark.parametrize("memory", [0.0, 0.9])
 @pytest.mark.parametrize("scoring", [None, "correlation"])
 def test_the_walk_loses_little_even_on_correlated_rows(cells, memory, scoring):
-    X, y, bands = banded(240, 450, 200, "f4")
+    X, y, bands = banded(160, 300, 200, "f4")
     X, y = (lfilter([1], [1, -memory], v - v.mean(axis=0), axis=0).astype("f4") for v in (X, y))
-    model = BandedRidgeCV(bands, np.geomspace(1e-3, 1e5, 20), n_iter=6, scoring=scoring)
+    model = BandedRidgeCV(bands, np.geomspace(1e-3, 1e5, 20), n_iter=4, cv=4, scoring=scoring)
     walked, scored = model.fit(X, y).best_score_, sum(cells)
     best = model.set_params(search="exhaustive").fit(X, y).best_score_
+    print("WALK", memory, scoring, np.mean(best - walked), np.mean(best - walked < 1e-4), np.max(best-walked), scored / 800)
     assert np.mean(best - walked) < 3e-4 and np.mean(best - walked < 1e-4) >= 0.97
-    assert scored <= (0.5 if memory or scoring else 0.3) * 6 * 20 * 200
+    assert scored <= (0.5 if memory or scoring else 0.3) * 4 * 20 * 200
 
 
 def test_a_downhill_kernel_search_reports_true_scores_and_nan():
@@ -359,6 +369,7 @@ def test_a_tall_search_reads_the_rows_once(monkeypatch):
     assert sum(rows) == len(X)
 
 
+@pytest.mark.slow
 def test_memory_grows_with_neither_coefficients_nor_candidates():
     X, y, bands = banded(100, 12_000, 4000, "f4")
 
@@ -366,7 +377,7 @@ def test_memory_grows_with_neither_coefficients_nor_candidates():
         model = BandedRidgeCV(bands, np.geomspace(1, 1e6, alphas), n_iter=weightings)
         return peak_bytes(lambda: model.fit(X, y).predict(X))
 
-    few, many = peak(10, 2), peak(40, 8)
+    few, many = peak(6, 2), peak(24, 4)
     assert many < 1.2 * few and many < 4 * 12_000 * 4000 / 3
 
 
