@@ -226,7 +226,8 @@ class _Coefficients:
 
     def norms(self, dual: Array) -> Host:
         space = self.space
-        return np.sqrt(abs(space.to_host(space.dot(dual, space.matmul(self.metric, dual)))))
+        squares = space.to_host(space.dot(dual, space.matmul(self.metric, dual)))
+        return np.asarray(np.sqrt(abs(squares)))
 
     def gains(self, alphas: Host) -> Host:
         """An eigenvalue λ passes on ``√λ / (λ + alpha)`` of the residual, most at ``λ = alpha``."""

@@ -3,7 +3,8 @@
 One eigendecomposition serves every fold and alpha, by `complement`. Scoring a target at one alpha
 then costs a product with the eigenvectors, whereas its generalised cross-validation (GCV) score is
 nearly free at all of them. So a search that may skip alphas starts each target at its best GCV
-score, and walks downhill on its true held-out error.
+score, and walks downhill on its true held-out error. GCV is misled by correlated rows, so a sample
+of the targets tests whether walking is good enough.
 
 A cell is one target at one alpha. Cells are tried in float32 if the data is, then in float64, then
 fold by fold, and last by the caller's `rescore`, until their rounding errors are small enough.
@@ -37,6 +38,10 @@ _LEAST_TILE_ENTRIES = 1 << 21
 _KEPT_INVERSES = 2
 #: Scores this close, relatively, are level. A walk goes on over level ground.
 _LEVEL = 1e-6
+#: The targets that test the walk, and the most that they may lose by it on average. The loss is
+#: relative, except for the scores that have no units.
+_SAMPLED_TARGETS, _LARGEST_LOSS = 48, 2e-4
+_WITHOUT_UNITS = ("r2", "explained_variance", "correlation")
 
 
 def shared_tallies(data: Data, validation: Validation) -> list[Tally] | None:
@@ -158,7 +163,7 @@ class RowSearch:
         self, table: Table, wanted: Host, progress: Progress, after_walk: bool = False
     ) -> None:
         """Score those cells accurately."""
-        unsettled = wanted.any(axis=1)
+        unsettled = np.asarray(wanted.any(axis=1))
         if self.tallies is not None and unsettled.any():
             total = int(unsettled.sum())
             for equations in [self.exact] if after_walk else self.equations():
@@ -272,31 +277,47 @@ class _FactoredBatch:
     def walk(self, progress: Progress) -> Host:
         """Go up the alphas from each target's start, and then down, while its score improves.
 
-        Tell at which alphas rounding leaves no scores.
+        A sample of the targets is scored at every alpha. If their walks missed a better peak, so
+        are all the rest. Tell at which alphas rounding leaves no scores.
         """
         scores, start = self.table.scores, self._best_by_gcv()
-        count = len(scores)
-        is_scored, is_missing = np.zeros(scores.shape, bool), np.zeros(count, bool)
-        best = np.full(self._count, -np.inf)
+        count, best = len(scores), np.full(self._count, -np.inf)
+        is_scored, is_visited = np.zeros(scores.shape, bool), np.zeros(scores.shape, bool)
+        is_missing, is_sampled = np.zeros(count, bool), np.zeros(self._count, bool)
+        is_sampled[np.linspace(0, self._count - 1, _SAMPLED_TARGETS).astype(int)] = True
 
         def goes_on_from(index: int) -> Host:
             if not 0 <= index < count:
                 return np.zeros(self._count, bool)
-            return np.asarray(scores[index] >= best - _LEVEL * abs(best))
+            return np.asarray(is_visited[index] & (scores[index] >= best - _LEVEL * abs(best)))
 
         steps = [(index, index - 1) for index in range(count)]
         steps += [(index, index + 1) for index in reversed(range(count - 1))]
         for number, (index, previous) in enumerate(steps, 1):
-            wanted = ((start == index) | goes_on_from(previous)) & ~is_scored[index]
-            if self.score(index, wanted, keep=True):
-                is_scored[index] |= wanted
-                best = np.fmax(best, scores[index])
+            arrives = (start == index) | goes_on_from(previous)
+            # A correlation does not punish shrinkage, so it often has a second peak up there.
+            if index == count - 1 and self.validation.scoring.name == "correlation":
+                arrives[:] = True
+            if self.score(index, (arrives | is_sampled) & ~is_scored[index], keep=True):
+                is_scored[index] |= arrives | is_sampled
+                is_visited[index] |= arrives
+                best = np.where(arrives, np.fmax(best, scores[index]), best)
             else:
                 is_missing[index] = True
                 start[start == index] += 1
             progress.show(number / len(steps))
+        if self._has_missed(best[is_sampled], best_of(scores[:, is_sampled])[1]):
+            for index in np.flatnonzero(~is_missing):
+                self.score(index, ~is_scored[index])
         self._maps.clear()
         return is_missing
+
+    def _has_missed(self, found: Host, best: Host) -> bool:
+        """Tell whether the scores that some walks found fall short of the best ones."""
+        losses = best - found
+        if self.validation.scoring.name not in _WITHOUT_UNITS:
+            losses = losses / abs(best)
+        return bool(np.where(best > found, losses, 0.0).mean() > _LARGEST_LOSS)
 
     def _best_by_gcv(self) -> Host:
         """Return each target's alpha with the least ``‖H⁻¹ b‖ / trace(H⁻¹)``."""
