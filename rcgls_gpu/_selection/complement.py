@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcgls_backends.array_api.matrix import is_run
-from rcgls_backends.interface.arrays import Array, Host, scaled
+from rcgls_backends.interface.arrays import Array, Host, scaled, spans
 from rcgls_backends.interface.space import Space
 
 from .._direct import bound
@@ -21,6 +21,7 @@ from .._direct.dual import RowEquations
 from .._direct.factor import Factor, factors
 from .._direct.normal import TARGET_BATCH
 from .._progress import Progress
+from .interpolation import Interpolation, interpolation_for
 from .scores import ACCURACY, Tally
 
 #: The random vectors that estimate how much a fold's errors depend on rounding.
@@ -28,6 +29,9 @@ _PROBES = bound.PROBES
 #: Only the part of the rounding errors that lies along the held-out errors changes their norm. The
 #: probes estimate that part, and this share of the whole is added in case they fall short.
 _LEAST_ALIGNMENT = 0.05
+#: For interpolation: the inverted blocks of all the alphas take at most this many times G's size,
+#: and the duals at the nodes take this many entries, unless that leaves too few targets.
+_HELD_INVERSES, _TILE_ENTRIES, _LEAST_WIDTH = 8, 1 << 22, 128
 
 
 class Border(NamedTuple):
@@ -203,10 +207,17 @@ class HeldOutMap:
 
     def fill(self, index: int, targets: Targets) -> Host:
         """Put the targets' errors in the tallies, as alpha `index`. Tell which are accurate."""
+        return self.fill_from(index, targets, self.duals(targets.rotated), 0.0)
+
+    def fill_from(self, index: int, targets: Targets, z: Array, filter_error: float) -> Host:
+        """As `fill`, given the `duals` z from filters with that relative error."""
         space, complement, which = self.space, self.complement, np.array([index])
-        z, columns = self.duals(targets.rotated), targets.columns
+        columns = targets.columns
         squares = space.matmul(space.cast(self.weights, self.dtype), targets.rotated**2)
         noise = complement.factor.gram.typical_roundoff * np.sqrt(space.to_host(squares)[0])
+        if filter_error:  # It acts as an error of that share of b, spread over the rows.
+            size = float(space.xp.sum(complement.factor.magnitudes)) ** 0.5
+            noise = noise + filter_error * targets.sizes / size
         is_accurate = np.ones(len(columns), bool)
         for fold, (tally, inverse) in enumerate(
             zip(complement.tallies, self.inverses, strict=True)
@@ -245,6 +256,52 @@ def extra_flops(equations: RowEquations, singly: bool) -> float:
     return size**3 / 2 + 2.0 * size**2 * equations.data.targets.count
 
 
+def _interpolation(complement: Complement, alphas: Host) -> Interpolation | None:
+    """Return an interpolation that pays, if the maps of all those alphas can be held at once."""
+    factor, tallies, space = complement.factor, complement.tallies, complement.space
+    entries = 0 if complement.singly else len(alphas) * sum(tally.count**2 for tally in tallies)
+    has_room = entries <= max(_HELD_INVERSES * factor.gram.size**2, _TILE_ENTRIES)
+    # A border's projection depends on alpha, and an accuracy needs all the targets together.
+    if not has_room or complement.border is not None or tallies[0].scoring.name == "accuracy":
+        return None
+    count = complement.data.targets.count
+    return interpolation_for(factor, alphas, count, complement.dtype != space.dtype)
+
+
+def _fill_interpolated(
+    complement: Complement,
+    maps: list[HeldOutMap | None],
+    which: Host,
+    alphas: Host,
+    interpolation: Interpolation,
+    progress: Progress,
+) -> Host:
+    """Fill the tallies at those of the alphas, from the duals at a few. Tell which are accurate."""
+    space, factor, dtype = complement.space, complement.factor, complement.dtype
+    xp, size, (nodes, weights, errors) = space.xp, factor.gram.size, interpolation
+    filters = space.cast(factor.filters(alphas[which[nodes]]), dtype)
+    combinations = space.asarray(weights.T, dtype)
+    is_accurate = np.array([held_out is not None for held_out in maps])
+    width = max(_LEAST_WIDTH, max(space.block_entries, _TILE_ENTRIES) // (size * len(nodes)))
+    batches = complement.tallies[0].batches(width)
+    for number, batch in enumerate(batches, 1):
+        targets = complement.targets(np.arange(batch.start, batch.stop))
+        duals = [
+            factor.backward(filters[:, j : j + 1] * targets.rotated) for j in range(len(nodes))
+        ]
+        at_nodes = xp.reshape(xp.stack(duals), (len(nodes), -1))
+        del duals
+        for span in spans(len(maps), len(nodes)):
+            combined = space.matmul(combinations[span, :], at_nodes)
+            for row, place in enumerate(range(span.start, span.stop)):
+                if (held_out := maps[place]) is not None:
+                    z = xp.reshape(combined[row, :], (size, -1))
+                    filled = held_out.fill_from(which[place], targets, z, float(errors[place]))
+                    is_accurate[place] &= filled.all()
+        progress.show(number / len(batches))
+    return is_accurate
+
+
 def fill_complements(
     equations: RowEquations,
     alphas: Host,
@@ -261,6 +318,15 @@ def fill_complements(
     is_filled, total = np.zeros(len(alphas), bool), int(unsettled.sum())
     for factor, which in factors(equations.gram, alphas, unsettled, extra_flops(equations, singly)):
         complement = Complement(equations, factor, tallies, singly, border)
+        interpolation = _interpolation(complement, alphas[which])
+        if interpolation is not None:
+            maps = [complement.at(float(alpha)) for alpha in alphas[which]]
+            is_filled[which] |= [held_out is not None for held_out in maps]
+            unsettled[which] = ~_fill_interpolated(
+                complement, maps, which, alphas, interpolation, progress
+            )
+            del factor, complement, maps
+            continue
         batches = [
             complement.targets(np.arange(batch.start, batch.stop))
             for batch in tallies[0].batches(TARGET_BATCH)

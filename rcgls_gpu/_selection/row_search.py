@@ -41,7 +41,7 @@ _LEVEL = 1e-6
 #: The targets that test the walk, and the most that they may lose by it on average. The loss is
 #: relative, except for the scores that have no units.
 _SAMPLED_TARGETS, _LARGEST_LOSS = 48, 2e-4
-_WITHOUT_UNITS = ("r2", "explained_variance", "correlation")
+_WITHOUT_UNITS = ("r2", "explained_variance")
 
 
 def shared_tallies(data: Data, validation: Validation) -> list[Tally] | None:
@@ -295,9 +295,6 @@ class _FactoredBatch:
         steps += [(index, index + 1) for index in reversed(range(count - 1))]
         for number, (index, previous) in enumerate(steps, 1):
             arrives = (start == index) | goes_on_from(previous)
-            # A correlation does not punish shrinkage, so it often has a second peak up there.
-            if index == count - 1 and self.validation.scoring.name == "correlation":
-                arrives[:] = True
             if self.score(index, (arrives | is_sampled) & ~is_scored[index], keep=True):
                 is_scored[index] |= arrives | is_sampled
                 is_visited[index] |= arrives

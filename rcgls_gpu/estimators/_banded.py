@@ -57,7 +57,8 @@ class BandedRidgeCV(Searching, Regressor, Estimator):
         Seeds the weightings. None is a fixed seed.
     search : {"downhill", "exhaustive"}, default="downhill"
         Where X has more columns than rows, "downhill" scores each target only on the way from a
-        first guess to an alpha that beats both its neighbours. "exhaustive" scores every alpha.
+        first guess to an alpha that beats both its neighbours. "exhaustive" scores every alpha, as
+        does any search by "correlation" or by a scorer of your own.
     tol : float, default=None
         The relative error of each target's coefficients. None means 1e-6, or 1e-4 for float32 X.
     device : str or device, default=None

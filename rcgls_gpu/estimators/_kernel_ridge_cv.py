@@ -22,7 +22,6 @@ from ._cross_validation import best_alphas
 from ._kernel_ridge import KernelRidge, _in_one_place
 from ._prediction import Fitted
 from ._searching import Searching, warn_of_shortfalls
-from ._validation import refuse_non_finite
 
 
 class KernelRidgeCV(Searching, KernelRidge):
@@ -145,7 +144,6 @@ class KernelRidgeCV(Searching, KernelRidge):
         data = self._check_data(X, y, sample_weight)
         rows, count = _in_one_place(data.X), data.targets.shape[1]
         if kernels[0].is_precomputed and rows.shape[0] != rows.shape[1]:
-            refuse_non_finite(self, "X", rows)
             raise ValueError(f"A precomputed X must be a square kernel matrix, not {rows.shape}.")
         per_target = bool(self.alpha_per_target) and count > 1
         validation_of = self._prepare_validation(X, data, per_target, params)

@@ -52,7 +52,9 @@ class Searching(CrossValidated):
                 scores = scorer.of_tally(tally, with_unweighted_rows=splits is not None)
                 return scores if per_target else np.repeat(scores[:, None], data.targets.count, 1)
 
-            skips = self.search == "downhill" and per_target and scorer.function is None
+            # A correlation ignores the predictions' size, and often has several peaks.
+            has_one_peak = scorer.function is None and scorer.scoring.name != "correlation"
+            skips = self.search == "downhill" and per_target and has_one_peak
             return Validation(alphas, splits, scorer.scoring, score, skips)
 
         return validation_of

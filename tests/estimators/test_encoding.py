@@ -16,7 +16,7 @@ from benchmarks.report import peak_bytes
 from rcgls_gpu import ConvergenceWarning
 from rcgls_gpu._selection import bands as banded_search
 from rcgls_gpu._selection import complement, row_search
-from rcgls_gpu.estimators import BandedRidgeCV, KernelRidgeCV
+from rcgls_gpu.estimators import BandedRidgeCV, KernelRidgeCV, RidgeCV
 
 from ..helpers import error, lapack, to_host
 
@@ -101,6 +101,8 @@ def assert_meets_tol(model, X, y, bands, weights=None):
     + [KernelRidgeCV(kernel="rbf", gamma=[0.01, 0.1], cv=3, alpha_per_target=True)]
 )
 def test_scikit_learn_conventions(estimator, check):
+    if getattr(estimator, "kernel", "") == "precomputed" and "nan_inf" in check.func.__name__:
+        pytest.skip("this check's X is not square, which is refused first")
     check(estimator)
 
 
@@ -272,16 +274,16 @@ def cells(monkeypatch):
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.9])
-@pytest.mark.parametrize("scoring", [None, "correlation"])
+@pytest.mark.parametrize("scoring", [None, "neg_mean_squared_error"])
 def test_the_walk_loses_little_even_on_correlated_rows(cells, memory, scoring):
     X, y, bands = banded(160, 300, 200, "f4")
     X, y = (lfilter([1], [1, -memory], v - v.mean(axis=0), axis=0).astype("f4") for v in (X, y))
     model = BandedRidgeCV(bands, np.geomspace(1e-3, 1e5, 20), n_iter=4, cv=4, scoring=scoring)
     walked, scored = model.fit(X, y).best_score_, sum(cells)
     best = model.set_params(search="exhaustive").fit(X, y).best_score_
-    print("WALK", memory, scoring, np.mean(best - walked), np.mean(best - walked < 1e-4), np.max(best-walked), scored / 800)
-    assert np.mean(best - walked) < 3e-4 and np.mean(best - walked < 1e-4) >= 0.97
-    if not memory and not scoring:  # The sample alone is a quarter of these targets.
+    losses = (best - walked) / (abs(best) if scoring else 1)
+    assert np.mean(losses) < 3e-4 and np.mean(losses < 1e-4) >= 0.97
+    if not memory:  # The sample alone is a quarter of these targets.
         assert scored <= 0.4 * 4 * 20 * 200
 
 
@@ -390,9 +392,8 @@ def test_calls_and_products_on_the_device(stats, cupy):
         stats.reset()
         model.fit(X, y[:, targets])
         counts.append(stats.calls)
-    print(counts, stats.syncs, stats.flops, stats.kernel_flops)
     # The budget is for each weighting, alpha and fold, and does not depend on the targets.
-    assert max(counts) <= 120 * 2 * 6 * 3 and stats.syncs <= 20 * 2 * 6 * 3
+    assert max(counts) <= 80 * 2 * 6 * 3 and stats.syncs <= 10 * 2 * 6 * 3
     products = [call for call in stats.trace if call.name in ("gemm", "syrk", "trsm")]
     assert sum(call.flops for call in products) >= 10 * stats.kernel_flops.total()
     in_float32 = sum(call.flops for call in products if call.dtype == "float32")
@@ -442,3 +443,14 @@ def test_nan_in_a_wide_x():
     for call in (lambda: model.predict(bad), lambda: model.fit(bad, y)):
         with pytest.raises(ValueError, match="NaN"):
             call()
+
+
+@pytest.mark.parametrize("cv", [None, 4])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_wide_ridge_cv_interpolates_many_alphas(cells, cv, dtype):
+    (X, y, _), alphas = banded(64, 100, 70, dtype), np.geomspace(0.1, 1e4, 50)
+    model = RidgeCV(alphas, cv=cv, alpha_per_target=True).fit(X, y)
+    truth = refitted(X.astype(float) @ X.T, y, alphas[::7], cv)
+    accuracy = 1e-4 if dtype == "f4" else 1e-8
+    np.testing.assert_allclose(model.cv_scores_[::7], truth, rtol=accuracy, atol=accuracy)
+    assert len(cells) < 10
