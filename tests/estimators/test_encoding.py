@@ -453,4 +453,4 @@ def test_a_wide_ridge_cv_interpolates_many_alphas(cells, cv, dtype):
     truth = refitted(X.astype(float) @ X.T, y, alphas[::7], cv)
     accuracy = 1e-4 if dtype == "f4" else 1e-8
     np.testing.assert_allclose(model.cv_scores_[::7], truth, rtol=accuracy, atol=accuracy)
-    assert len(cells) < 10
+    assert len(cells) < len(alphas) / 2  # Float32 leaves some of the least alphas to float64.
