@@ -269,3 +269,12 @@ def test_arrays_are_joined_as_numpy_joins_them(cupy, space, count, shape, axis):
             np.testing.assert_array_equal(found.get(), getattr(np, name)(parts, axis), strict=True)
     with pytest.raises(ValueError, match="shapes"):
         space.xp.stack([cupy.ones(shape), cupy.ones((7, *shape[1:]))], axis=axis)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_sums_of_squared_errors(cupy, space, dtype):
+    rng = np.random.default_rng(0)
+    fitted, b, factors = (rng.random(shape).astype(dtype) for shape in [(9, 3, 5), (9, 5), (9, 3)])
+    found = space.error_squares(*map(cupy.asarray, (fitted, b, factors))).get()
+    wanted = np.einsum("ia,iat->at", factors**2, (b[:, None, :] - fitted) ** 2)
+    np.testing.assert_allclose(found, wanted, rtol=20 * np.finfo(dtype).eps)

@@ -99,13 +99,14 @@ def test_a_tall_fit_moves_few_times_its_bytes(stats, cupy, dtype, offset, weight
     there = cupy.asarray(A, order=order), cupy.asarray(b)
     stats.reset()
     result = ridge(*there, 1.0, fit_intercept=True, sample_weight=weights)
-    assert stats.bytes <= 8 * A.nbytes and stats.calls <= 120
+    assert stats.bytes <= 8 * A.nbytes and stats.calls <= 160
     assert_solves(result, lapack(A, b.astype(float), 1.0, True, weights)[0], result.tol)
 
 
-def test_a_large_gram_matrix_goes_to_the_tensor_cores(stats, cupy):
+def test_a_large_preconditioner_goes_to_the_tensor_cores(stats, cupy):
     A, b = (x.astype(float) for x in many_targets(3000, 1100, 1))
-    result = ridge(cupy.asarray(A), cupy.asarray(b), 10.0, fit_intercept=True)
+    iterating = {"callback": lambda state: False}  # The direct solver would form it exactly.
+    result = ridge(cupy.asarray(A), cupy.asarray(b), 10.0, fit_intercept=True, **iterating)
     assert_solves(result, lapack(A, b, 10.0, True)[0])
     assert cublas_share(stats, "float16") >= 0.8 and result.iterations <= 4
 

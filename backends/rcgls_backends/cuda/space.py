@@ -200,6 +200,11 @@ class CudaSpace(Space):
         blas.syrk(block, whole)
         return cast(Array, elementwise.kernel("mirror_in_place")(order, whole, size=whole.size))
 
+    def error_squares(self, fitted: Array, b: Array, factors: Array) -> Array:
+        errors = self.fuse(_scaled_errors)(self.xp, fitted, b[:, None, :], factors[:, :, None])
+        errors = self.xp.reshape(errors, (b.shape[0], -1))
+        return cast(Array, self.xp.reshape(self.dot(errors, errors), fitted.shape[1:]))
+
     def add_outer(self, matrix: Array, x: Array, y: Array) -> Array:
         if elementwise.lies_by_columns(matrix):
             return self.add_outer(matrix.T, y, x).T
@@ -252,6 +257,10 @@ class CudaSpace(Space):
             return cast(Array, blas.trsm(upper, copy, transposed))
 
         return Inverse(lambda v: solve(v, False), lambda v: solve(v, True))
+
+
+def _scaled_errors(xp: Any, fitted: Array, b: Array, factors: Array) -> Array:
+    return (b - fitted) * factors
 
 
 @cache
