@@ -161,6 +161,13 @@ def _cases() -> Iterator[tuple[str, Case, dict[str, Any]]]:
     unstored = {"kernel": "rbf", "cache_size": 1e-6}
     for options in [*functions_of_rows, *forms, *methods[:3], unstored]:
         yield "KernelRidge", _kernel, options
+    both = [{}, *forms[:3], *common[1:], *folds[:2], {"cv": 2, "scoring": "correlation"}]
+    for options in [*both, {"cv": None}, {"search": "exhaustive", "form": "wide"}]:
+        yield "BandedRidgeCV", _banded, options
+    per_target = {"alpha_per_target": True, "form": "3 targets"}
+    gammas = {"kernel": "rbf", "gamma": [0.3, 3]}
+    for options in [*both, per_target, gammas, {"kernel": "precomputed"}]:
+        yield "KernelRidgeCV", _kernel_search, options
 
 
 def _title(name: str, options: dict[str, Any]) -> str:

@@ -26,11 +26,14 @@ _AS_LARGE = {
 }
 #: With this, even a small matrix is taken in several blocks.
 _SMALL_BLOCKS = {"rcgls_backends.cpu.space.CpuSpace.block_entries": 256}
-#: With these, the direct solver takes the short cuts that pay only with hundreds of columns.
-_SHORT_CUTS = {
+#: With these, the direct solver tries float32, which pays only with hundreds of columns.
+_FLOAT32_FIRST = {
     "rcgls_gpu._driver.choice._FLOAT32_STEPS": 0,
     "rcgls_gpu._driver.choice._FLOAT64_STEPS": 0,
     "rcgls_gpu._driver.choice._SAMPLING_EPOCHS": 0,
+}
+#: With these, a few classes are summed as many are.
+_AS_MANY_CLASSES = {
     "rcgls_gpu._direct.classes._CLASSES": 3,
     "rcgls_gpu._direct.classes._COLUMNS": 3,
 }
@@ -178,8 +181,8 @@ def draw_data(
         trial.patches |= _SMALL_BLOCKS
         trial.note("small blocks")
     if not trial.outcome.has_defaults and trial.chance(0.6 if Y.shape[1] >= MANY else 0.25):
-        trial.patches |= _SHORT_CUTS
-        trial.note("short cuts")
+        trial.patches |= _FLOAT32_FIRST
+        trial.note("float32 first")
     return Data(X, Y, weights, A[is_new], storage)
 
 
@@ -189,6 +192,8 @@ def draw_labels(trial: Trial, data: Data, classes: int) -> Any:
     ranks = np.argsort(np.argsort(data.Y[counted, 0], kind="stable"))
     labels = np.zeros(len(data.X), int)
     labels[counted] = classes * (ranks / len(ranks)) ** trial.pick(1, 1.5)
+    if not trial.outcome.has_defaults and classes > 3:
+        trial.patches |= _AS_MANY_CLASSES
     present = np.unique(labels)
     data.Y = np.where(labels[:, None] == (present if len(present) > 2 else present[1:]), 1.0, -1.0)
     return labels

@@ -7,22 +7,24 @@ from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
-from . import fits, functions, kernels, paths, searches, streams
+from . import encoding, fits, functions, kernels, paths, searches, streams
 from .trial import Outcome, Trial, running
 
 #: Each kind of draw, and how many of it there are in every thousand.
 KINDS: dict[str, tuple[Callable[[Trial], None], int]] = {
-    "Ridge": (fits.ridge, 140),
+    "Ridge": (fits.ridge, 125),
     "LinearRegression": (fits.linear_regression, 90),
     "RidgeClassifier": (fits.classifier, 60),
     "RidgeCV, leave-one-out": (searches.leave_one_out, 80),
-    "RidgeCV, folds": (searches.folds, 80),
+    "RidgeCV, folds": (searches.folds, 70),
     "RidgeCV, 64 targets": (searches.many_targets, 6),
     "RidgeClassifierCV": (searches.classifier, 50),
     "KernelRidge": (kernels.kernel_ridge, 90),
+    "KernelRidgeCV": (encoding.kernel, 25),
+    "BandedRidgeCV": (encoding.banded, 25),
     "partial_fit": (streams.fixed_alpha, 40),
     "partial_fit with cv": (streams.chosen_alpha, 20),
-    "ridge and lstsq": (functions.one_solve, 140),
+    "ridge and lstsq": (functions.one_solve, 115),
     "ridge_path": (functions.path, 30),
     "solve_spd": (functions.positive_definite, 40),
     "the paper's methods": (functions.paper_methods, 20),
