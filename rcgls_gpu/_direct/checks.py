@@ -19,10 +19,9 @@ from .._answers import Code, Part
 from .._problems.options import Options
 from . import bound
 from .equations import Equations, RightHandSides, Solution
-from .factor import Factor
+from .factor import Cholesky, Factor
 from .refinement import refined
 from .sampling import Sample, sample
-from .singular import PseudoInverse
 
 #: From this many targets at each alpha on, sampling costs less than a residual for each.
 MANY_TARGETS = 64
@@ -118,8 +117,10 @@ class CheckedFactor:
         self, estimate: Host, solution: Solution, owners: Host, norms: Host
     ) -> None:
         """Overwrite the estimates that exceed `tol` with measured ones, where that may help."""
-        # A sample cannot see errors along a null space.
-        if self.equations.data is None or isinstance(self.factor, PseudoInverse):
+        # A sample cannot see errors along a null space. And where a float64 eigendecomposition
+        # falls short, the Cholesky factor that comes next costs less than a sample.
+        is_worthwhile = self.is_float32 or isinstance(self.factor, Cholesky)
+        if self.equations.data is None or not is_worthwhile:
             return
         is_doubtful = estimate > self.tol
         if not self.is_float32:

@@ -224,7 +224,7 @@ def factors(
     count, cube = np.count_nonzero(unsettled), float(gram.size) ** 3
     one_by_one = count * costs.CHOLESKY * cube + (count - 1) * (extra_flops + gram.space.call_flops)
     together = 0.0 if "eigendecomposition" in vars(gram) else costs.EIGENDECOMPOSITION * cube
-    if count and gram.least_penalty > 0 and together < one_by_one:
+    if count > 1 and gram.least_penalty > 0 and together < one_by_one:
         yield gram.eigendecomposition, np.flatnonzero(unsettled)
     for index in np.flatnonzero(unsettled):
         for build in (partial(Cholesky.of, gram), last_resort):
