@@ -452,7 +452,7 @@ def _solve_ridge(
         job.kept_factors = {} if keeps_factors else None
         with Progress.titled(f"to tol {job.tol:g}", options.progress) as bar:
             results = job.solve([(alpha, None) for alpha in alphas], x0, bar)
-        return results, _kept(job, is_dual=job.side == "dual" and job.least_factor > 0)
+        return results, _kept(job, is_dual=job.side == "dual" and job.least_penalty > 0)
 
     return with_operand(A, b, options.device, task)
 

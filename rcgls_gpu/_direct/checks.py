@@ -44,7 +44,7 @@ class CheckedFactor:
     columns: int
     tol: float
     #: Whether x will be rounded to float32.
-    rounds: bool
+    returns_float32: bool
     options: Options
 
     def __post_init__(self) -> None:
@@ -147,10 +147,10 @@ class CheckedFactor:
 
     def _relative(self, errors: Host, norms: Host, rhs: RightHandSides) -> Host:
         """Return errors over the true norm of x, or infinity where numbers are out of range."""
-        limit = _FLOAT32_RANGE if self.rounds or self.is_float32 else _RANGE
+        limit = _FLOAT32_RANGE if self.returns_float32 or self.is_float32 else _RANGE
         is_in_range = (norms > 1 / limit) & (norms < limit) & (rhs.sizes < np.inf)
         relative = np.where(is_in_range & (errors < norms), errors / (norms - errors), np.inf)
-        if self.rounds:
+        if self.returns_float32:
             relative += FLOAT32_ROUNDOFF
         if not norms.all():
             relative[..., (norms == 0) & self._has_zero_answer(rhs)] = 0.0

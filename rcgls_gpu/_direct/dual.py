@@ -238,10 +238,10 @@ class KernelEquations(RowEquations):
     side = "primal"
     is_semidefinite = False
 
-    def __init__(self, data: Data, entry_roundoffs: float, dtype: Any = None) -> None:
+    def __init__(self, data: Data, entry_roundoffs: float, dtype: Any) -> None:
         super().__init__(data)
         self.entry_roundoffs = entry_roundoffs
-        self.dtype = self.space.dtype if dtype is None else dtype
+        self.dtype = dtype
 
     def row_products(self) -> tuple[Array, float, bool]:
         self.data.work.epochs += 1.0

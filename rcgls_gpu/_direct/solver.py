@@ -31,7 +31,7 @@ class DirectSolver:
     count: int
     tol: float
     #: Whether x will be rounded to float32.
-    rounds: bool
+    returns_float32: bool
     backend: str
     options: Options = field(default_factory=Options)
     output: Output = field(default_factory=Output)
@@ -57,7 +57,7 @@ class DirectSolver:
         alphas = np.array([answer.alpha for answer in answers])
         count = sum(len(answer.pending) for answer in answers)
         checked = CheckedFactor(
-            equations, factor, alphas, count, self.tol, self.rounds, self.options
+            equations, factor, alphas, count, self.tol, self.returns_float32, self.options
         )
         useful = checked.useful()
         if not len(useful):

@@ -61,7 +61,7 @@ class Regression(Job):
         self.data = Data(operand.matrix, self.targets, weights, bool(terms.fit_intercept), penalty)
         self.side = short_side(operand.matrix)
         self._equations: dict[Any, NormalEquations | DualEquations] = {}
-        self.least_factor = 1.0 if penalty is None else float(xp.min(penalty))
+        self.least_penalty = 1.0 if penalty is None else float(xp.min(penalty))
 
     def solve(
         self, requests: list[tuple[float, Host | None]], x0: Any, progress: Progress
@@ -92,7 +92,7 @@ class Regression(Job):
     @cached_property
     def allows_direct(self) -> bool:
         """Whether the direct solver can take this problem, at whatever cost."""
-        has_dual = self.least_factor > 0  # The dual divides by the penalty factors.
+        has_dual = self.least_penalty > 0  # The dual divides by the penalty factors.
         return (
             not (self.positive or self.operand.is_complex)
             and (self.side == "primal" or has_dual)
@@ -141,7 +141,7 @@ class Regression(Job):
             alphas = [answer.alpha for answer in group]
             design = self.design_at(alphas[0])
             for answer in group:
-                answer.alpha *= self.least_factor
+                answer.alpha *= self.least_penalty
             share = 1 / len(groups)
             self.iterate(design, group, x0, progress.part(position * share, share))
             for answer, alpha in zip(group, alphas, strict=True):
@@ -151,11 +151,11 @@ class Regression(Job):
 
     @cached_property
     def excess(self) -> Array | None:
-        """What each penalty factor has beyond `least_factor`, or None if they are all equal."""
+        """What each penalty factor has beyond `least_penalty`, or None if they are all equal."""
         penalty = self.data.penalty
-        if penalty is None or float(self.space.xp.max(penalty)) == self.least_factor:
+        if penalty is None or float(self.space.xp.max(penalty)) == self.least_penalty:
             return None
-        return penalty - self.least_factor
+        return penalty - self.least_penalty
 
     @cached_property
     def ones(self) -> Array | None:
@@ -187,7 +187,7 @@ class Regression(Job):
         return store_in(self.space, both.astype(matrix.dtype, copy=False))
 
     def design_at(self, alpha: float) -> Design:
-        """Return the design whose ridge problem, at ``alpha * least_factor``, is the caller's.
+        """Return the design whose ridge problem, at ``alpha * least_penalty``, is the caller's.
 
         The rest of the penalty becomes added rows of the identity, with weights and zero targets.
         """

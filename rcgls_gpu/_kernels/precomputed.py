@@ -17,6 +17,8 @@ from .points import sparse_on_host
 #: A larger ``‖K - Kᵀ‖ / ‖K + Kᵀ‖`` is taken for a mistake. Rounding alone can come near it, when
 #: the kernel of float32 data with an offset is centred.
 _MOST_ASYMMETRY = 0.01
+#: K is used as it is if its asymmetry is no more than float64's rounding in the test of it.
+_SYMMETRIC = 1e-13
 #: The rows that are compared with their mirror image at once.
 _ROWS_AT_ONCE = 256
 
@@ -28,7 +30,7 @@ def symmetric_part(matrix: Operator, K: Any, roots: Array | None) -> Operator:
     """
     if roots is None:
         with suppress(ValueError):
-            System(matrix).check_symmetry()
+            System(matrix).check_symmetry(_SYMMETRIC)
             return matrix
     copy = _sparse_copy if is_sparse(K) else _dense_copy
     return copy(K, roots, matrix.space)

@@ -253,8 +253,11 @@ class System(Model):
             self.short = GivenSide(Counted(view, self.work, 1.0), points, entry_roundoffs)
         self.sides = {"primal": self.short}
 
-    def check_symmetry(self) -> None:
-        """Compare ``xᵀKy`` with ``yᵀKx`` for random x and y. This also finds NaN."""
+    def check_symmetry(self, allowed: float | None = None) -> None:
+        """Compare ``xᵀKy`` with ``yᵀKx`` for random x and y. This also finds NaN.
+
+        By default, the relative difference `allowed` covers rounding in K's float type.
+        """
         space, size = self.matrix.space, self.short.size
         pair = space.asarray(np.random.default_rng(0).standard_normal((size, 2)))
         K_pair = self.short.matvec(pair)
@@ -262,7 +265,8 @@ class System(Model):
         norm = float(space.xp.sum(space.dot(K_pair, K_pair))) ** 0.5
         if not math.isfinite(norm):
             raise ValueError("K contains NaN or infinity; drop or fill those entries.")
-        allowed = 1e-5 if self.matrix.dtype == space.xp.float32 else 1e-10
+        if allowed is None:
+            allowed = 1e-5 if self.matrix.dtype == space.xp.float32 else 1e-10
         if abs(products[0, 1] - products[1, 0]) > allowed * norm:
             raise ValueError(
                 "K is not symmetric; pass (K + K.T) / 2 if that is what you mean, or use lstsq."

@@ -1,7 +1,7 @@
 """Held-out errors on the side of the rows, where the training set is the rest of them.
 
-With G the inverse of the dual's H and ``z = G b``, the errors on a held-out set h are
-``(G_hh)⁻¹ z_h`` (Pahikkala, Boberg and Salakoski, 2006). So one factorisation serves every fold,
+With M the inverse of the dual's H and ``z = M b``, the errors on a held-out set h are
+``(M_hh)⁻¹ z_h`` (Pahikkala, Boberg and Salakoski, 2006). So one factorisation serves every fold,
 and leave-one-out is the case of single rows.
 """
 
@@ -29,7 +29,7 @@ _PROBES = bound.PROBES
 #: Only the part of the rounding errors that lies along the held-out errors changes their norm. The
 #: probes estimate that part, and this share of the whole is added in case they fall short.
 _LEAST_ALIGNMENT = 0.05
-#: For interpolation: the inverted blocks of all the alphas take at most this many times G's size,
+#: For interpolation: the inverted blocks of all the alphas take at most this many times M's size,
 #: and the duals at the nodes take this many entries, unless that leaves too few targets.
 _HELD_INVERSES, _TILE_ENTRIES, _LEAST_WIDTH = 8, 1 << 22, 128
 
@@ -118,7 +118,7 @@ class Complement:
 class HeldOutMap:
     """The linear map from targets to held-out errors, at one alpha.
 
-    G is ``T √f (I - QQᵀ) √f Tᵀ``, where Q is an orthonormal basis for the border.
+    M is ``T √f (I - QQᵀ) √f Tᵀ``, where Q is an orthonormal basis for the border.
     """
 
     def __init__(self, complement: Complement, alpha: float, filters: Array) -> None:
@@ -130,7 +130,7 @@ class HeldOutMap:
         self.border_error = 0.0
         self.basis = self._border_basis()
         images = None if self.basis is None else factor.backward(self.basis)
-        #: For each tally: ``(G_hh)⁻¹``, or its diagonal; the norm of the errors for each unit of
+        #: For each tally: ``(M_hh)⁻¹``, or its diagonal; the norm of the errors for each unit of
         #: error in the equations; and the relative error of that inverse.
         self.inverses: list[Array] = []
         self.gains: list[float] = []
@@ -167,7 +167,7 @@ class HeldOutMap:
         if images is not None:
             diagonal = whole - space.cast(xp.sum(images * images, axis=1), space.dtype)
         roundoff = complement.factor.gram.typical_roundoff
-        # A row of no weight has nothing in G, and gets an error of 0.
+        # A row of no weight has nothing in M, and gets an error of 0.
         inverse = space.ratio(space.ones(whole.shape[0]), xp.maximum(diagonal, roundoff * whole))
         self.inverses.append(space.cast(inverse, self.dtype)[:, None])
         self.gains.append(float(xp.sum(gains * inverse * inverse)) ** 0.5)
@@ -185,7 +185,7 @@ class HeldOutMap:
             whole = space.diagonal(block)
             if images is not None:
                 block = block - space.syrk(space.take(images, tally.rows).T)
-            # A row of no weight has nothing in G, and gets an error of 0.
+            # A row of no weight has nothing in M, and gets an error of 0.
             upper = space.cholesky(block, space.cast(whole == 0, space.dtype), overwrite=True)
             if upper is None:
                 return
@@ -199,7 +199,7 @@ class HeldOutMap:
             )
 
     def duals(self, rotated: Array, is_centred: bool = True) -> Array:
-        """Return ``G b``, given ``Tᵀb``. A centred b has no part along the intercept's column."""
+        """Return ``M b``, given ``Tᵀb``. A centred b has no part along the intercept's column."""
         space, filtered = self.space, self.filters * rotated
         if self.basis is not None and not (is_centred and self.complement.border is None):
             filtered = filtered - space.matmul(self.basis, space.matmul(self.basis.T, rotated))
@@ -250,7 +250,7 @@ class HeldOutMap:
         return np.asarray(along + _LEAST_ALIGNMENT * self.gains[fold])
 
 
-def extra_flops(equations: RowEquations, singly: bool) -> float:
+def extra_flops(equations: RowEquations) -> float:
     """Return what an alpha pays for a factor of its own: inverting it, and forming ``Tᵀb``."""
     size = equations.gram.size
     return size**3 / 2 + 2.0 * size**2 * equations.data.targets.count
@@ -316,7 +316,7 @@ def fill_complements(
     Return for each alpha whether it was filled at all.
     """
     is_filled, total = np.zeros(len(alphas), bool), int(unsettled.sum())
-    for factor, which in factors(equations.gram, alphas, unsettled, extra_flops(equations, singly)):
+    for factor, which in factors(equations.gram, alphas, unsettled, extra_flops(equations)):
         complement = Complement(equations, factor, tallies, singly, border)
         interpolation = _interpolation(complement, alphas[which])
         if interpolation is not None:

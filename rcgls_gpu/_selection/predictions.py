@@ -22,7 +22,7 @@ TILE_BLOCKS = 4
 LEAST_HEIGHT = 64
 
 
-def by_rows(tally: Tally, mean: Mean | None) -> Predictor:
+def row_predictor(tally: Tally, mean: Mean | None) -> Predictor:
     """Return the predictor for the data's own columns, centred at the training rows' mean."""
     data, space = tally.data, tally.space
     size = data.matrix.shape[1]

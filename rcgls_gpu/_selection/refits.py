@@ -15,7 +15,7 @@ from .._driver.regression import Regression, Terms
 from .._driver.shortfall import shortfall
 from .._problems.operand import Operand
 from .._progress import Progress
-from .predictions import add_errors, by_rows
+from .predictions import add_errors, row_predictor
 from .scores import ACCURACY, Tally
 from .splits import check_weight
 
@@ -86,7 +86,7 @@ class Refit:
     ) -> None:
         space, columns = tally.space, np.arange(self.job.count)
         # The intercept follows from the means, more accurately than it could be stored.
-        predict = by_rows(tally, moments.mean if self.data.intercept else None)
+        predict = row_predictor(tally, moments.mean if self.data.intercept else None)
         means: Array = space.zeros(1, len(columns))
         if self.data.intercept:
             means = moments.target_mean.value[None, :]

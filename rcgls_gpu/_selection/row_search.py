@@ -25,7 +25,7 @@ from .._progress import Progress
 from .complement import Complement, HeldOutMap, Targets, extra_flops
 from .row_products import GivenEquations, RowProducts
 from .scores import Tally
-from .search import float_types, suits_complement
+from .search import prediction_types, suits_complement
 from .validation import Validation, best_of
 from .wide_folds import fill_split
 
@@ -96,7 +96,7 @@ class RowSearch:
     def quick(self) -> GivenEquations:
         """The equations to try first."""
         exact = self.exact
-        if len(float_types(self.data, self.validation.scoring, exact.gram.total)) == 1:
+        if len(prediction_types(self.data, self.validation.scoring, exact.gram.total)) == 1:
             return exact
         self._exact = None  # As a rule it is not needed again, and it is twice as large.
         return exact.in_float32()
@@ -182,7 +182,7 @@ class RowSearch:
             table.is_accurate[which] = True
 
     def _factors(self, equations: GivenEquations, unsettled: Host) -> Iterator[tuple[Factor, Host]]:
-        extra = extra_flops(equations, self.validation.splits is None)
+        extra = extra_flops(equations)
         return factors(equations.gram, self.alphas, unsettled, extra)
 
     def _factored(self, equations: GivenEquations, factor: Factor, table: Table) -> _FactoredBatch:
@@ -304,7 +304,7 @@ class _FactoredBatch:
                 start[start == index] += 1
             progress.show(number / len(steps))
         if self._has_missed(best[is_sampled], best_of(scores[:, is_sampled])[1]):
-            for index in np.flatnonzero(~is_missing):
+            for index in np.flatnonzero(~is_missing).tolist():
                 self.score(index, ~is_scored[index])
         self._maps.clear()
         return is_missing

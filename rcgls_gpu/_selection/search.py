@@ -4,7 +4,8 @@
     tall     `tall_leave_one_out`   `tall_folds`
     wide     `complement`           `complement`, or `wide_folds` if rows are left unused
 
-Each estimates its own rounding errors. What it cannot vouch for goes to `refits`.
+Each estimates its own rounding errors. Doubtful folds go to `refits`; doubtful leave-one-out errors
+get a warning.
 """
 
 from __future__ import annotations
@@ -67,14 +68,14 @@ class Search:
         needed = 2 * _GRAM_COPIES * 8 * matrix.shape[1] ** 2
         return not matrix.rates.partitions and needed <= capacity(self.space)
 
-    def by_rows(self, progress: Progress) -> Tally:
+    def leave_one_out(self, progress: Progress) -> Tally:
         """Return one held-out error for each row: by leave-one-out, or else by shuffled folds."""
         tally = Tally(self.data, np.arange(self.job.rows), len(self.alphas), self.scoring)
         if not self.has_leave_one_out:
             return self._by_stand_in_folds(tally, progress)
         way = self._leave_out_tall if self.job.side == "primal" else self._leave_out_wide
-        unsettled, has_errors = way(tally, progress)
-        if not has_errors.all():
+        unsettled, is_filled = way(tally, progress)
+        if not is_filled.all():
             self.job.check_matrix()
             raise ValueError(
                 "Leave-one-out breaks down at the least alphas; raise them or set cv=5."
@@ -91,7 +92,7 @@ class Search:
         assert isinstance(equations, NormalEquations)
         if equations.whole is None:
             equations.remember(moments_of(self.data, self.space.dtype))
-        dtypes = float_types(self.data, self.scoring, equations.gram.total)
+        dtypes = prediction_types(self.data, self.scoring, equations.gram.total)
         if self.scoring.name == "correlation":
             dtypes = dtypes[-1:]
 
@@ -113,22 +114,22 @@ class Search:
         self, tallies: list[Tally], unsettled: Host, progress: Progress, singly: bool = False
     ) -> Host:
         """Try float32, then float64, and then with the awkward columns set apart."""
-        alphas, has_errors = self.alphas, np.zeros(len(self.alphas), bool)
-        if self.job.least_factor > 0:
-            for dtype in float_types(self.data, self.scoring):
+        alphas, is_filled = self.alphas, np.zeros(len(self.alphas), bool)
+        if self.job.least_penalty > 0:
+            for dtype in prediction_types(self.data, self.scoring):
                 if unsettled.any():
                     equations = self.job.equations(dtype)
                     assert isinstance(equations, RowEquations)
-                    has_errors |= fill_complements(
+                    is_filled |= fill_complements(
                         equations, alphas, unsettled, tallies, progress, singly
                     )
         found = bordered(self.data, float(alphas.min())) if unsettled.any() else None
         if found is not None:
             rest, border = found
-            has_errors |= fill_complements(
+            is_filled |= fill_complements(
                 rest, alphas, unsettled, tallies, progress, singly, border
             )
-        return has_errors
+        return is_filled
 
     def _by_stand_in_folds(self, tally: Tally, progress: Progress) -> Tally:
         order = np.arange(self.job.rows)
@@ -237,7 +238,7 @@ class Search:
             self._complements([tallies[i] for i in shared], left, progress)
             unsettled[shared] = left
         others = np.setdiff1d(np.arange(len(tallies)), shared)
-        if len(others) and self.job.least_factor > 0:
+        if len(others) and self.job.least_penalty > 0:
             K, roundoffs, _ = DualEquations(self.data, self.space.dtype).row_products()
             for i in others:
                 unsettled[i] = fill_split(
@@ -258,7 +259,7 @@ def suits_complement(split: Split, tally: Tally) -> bool:
     return 2 * len(split.test) <= rows + 1 and not lacks_rows and split.is_partition(rows)
 
 
-def float_types(data: Data, scoring: Scoring, magnitude: float = 1.0) -> list[Any]:
+def prediction_types(data: Data, scoring: Scoring, magnitude: float = 1.0) -> list[Any]:
     """Return the float types in which to try the targets' predictions, in order."""
     space, xp, count = data.space, data.space.xp, data.targets.count
     dtypes = [xp.float32, space.dtype]

@@ -18,7 +18,7 @@ from .._direct.data import Data
 from .._direct.factor import Eigendecomposition, Factor, factors
 from .._direct.moments import Moments, merged, moments_of
 from .._direct.normal import StoredEquations
-from .predictions import TILE_BLOCKS, by_rows, tally_fits
+from .predictions import TILE_BLOCKS, row_predictor, tally_fits
 from .scores import ACCURACY, Sums, Tally
 
 #: Rows that are not neighbours are gathered this many blocks at a time.
@@ -90,7 +90,7 @@ class TallFold:
                 unsettled[which[is_sound & has_digits]] = False
                 which, gains = which[is_sound & ~has_digits], gains[is_sound & ~has_digits]
             if len(which) and isinstance(sums, Tally):
-                predict = by_rows(sums, self.train.mean if self.equations.intercept else None)
+                predict = row_predictor(sums, self.train.mean if self.equations.intercept else None)
                 arguments = alphas, which, gains, predict, sums, self.first_target, self.count
                 unsettled[which[tally_fits(self.equations, factor, *arguments)]] = False
         return unsettled

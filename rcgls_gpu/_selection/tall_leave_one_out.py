@@ -42,7 +42,7 @@ def leave_one_out(
     row's errors at an alpha, given the numbers of the two.
     """
     gram, (rows, size) = equations.gram, equations.data.matrix.shape
-    unsettled, has_errors = np.ones(len(alphas), bool), np.zeros(len(alphas), bool)
+    unsettled, is_filled = np.ones(len(alphas), bool), np.zeros(len(alphas), bool)
     extra = 2.0 * rows * size**2  # Every factor takes its own pass over the rows.
     for factor, which in factors(gram, alphas, unsettled, extra, equations.qr):
         is_last = isinstance(factor, QR)
@@ -54,9 +54,9 @@ def leave_one_out(
                 is_accurate = one_pass.run(progress)
                 if is_last and not is_accurate[0]:
                     is_accurate = one_pass.with_lone_rows_refitted(refit)
-                has_errors[one_pass.which] = True
+                is_filled[one_pass.which] = True
                 unsettled[one_pass.which[is_accurate]] = False
-    return unsettled, has_errors
+    return unsettled, is_filled
 
 
 class _Pass:

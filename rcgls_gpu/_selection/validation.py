@@ -54,7 +54,7 @@ class Validation:
     def by_search(self, search: Search, progress: Progress) -> Host:
         """Return the table of a ridge problem's own search."""
         if self.splits is None:
-            return self.score(search.by_rows(progress))
+            return self.score(search.leave_one_out(progress))
         return self.mean_score(search.by_folds(self.splits, len(self.splits), progress))
 
 

@@ -68,7 +68,7 @@ class _ChosenAlpha(CrossValidated, Linear):
             scorer = Scorer(self, job.data, data.y, for_scorer, per_target)
             shortfalls: list[str] = []
             if self.cv is None:
-                scores, stored = self._by_rows(job, alphas, scorer, shortfalls, progress)
+                scores, stored = self._leave_one_out(job, alphas, scorer, shortfalls, progress)
                 if stored is not None:
                     found["cv_results_"] = stored[:, 0, :] if self._is_flat(data) else stored
             else:
@@ -87,13 +87,13 @@ class _ChosenAlpha(CrossValidated, Linear):
             return found["alpha_"]
 
         self._fit(data, None, choose=choose)
-        vars(self).pop("cv_results_", None)
+        self.__dict__.pop("cv_results_", None)
         for name, value in found.items():
             is_array = isinstance(value, np.ndarray)
             setattr(self, name, in_library_of(self.coef_, value) if is_array else value)
         return self
 
-    def _by_rows(
+    def _leave_one_out(
         self,
         job: Regression,
         alphas: Host,
@@ -108,8 +108,8 @@ class _ChosenAlpha(CrossValidated, Linear):
         scores, stored = [], None
         for number, group in enumerate(groups):
             search = Search(job, group, scoring, shortfalls)
-            tally = search.by_rows(progress.part(number / len(groups), 1 / len(groups)))
-            scores.append(scorer.of_tally(tally, with_unweighted_rows=False))
+            tally = search.leave_one_out(progress.part(number / len(groups), 1 / len(groups)))
+            scores.append(scorer.of_tally(tally, with_zero_weight_rows=False))
             self.cv_method_ = (
                 "leave-one-out" if search.has_leave_one_out else f"{STAND_IN_FOLDS}-fold"
             )

@@ -93,13 +93,13 @@ class Scorer:
         predictions = to_host(truth)[:, None, :] - tally.kept
         return np.asarray(predictions + _offsets(tally.classes))
 
-    def of_tally(self, tally: Tally, with_unweighted_rows: bool = True) -> Host:
+    def of_tally(self, tally: Tally, with_zero_weight_rows: bool = True) -> Host:
         """Return the score at each of the tally's alphas."""
         if self.function is None:
             scores = tally.scores()
             return scores if self.per_target else np.asarray(scores.mean(axis=1))
         counted: Any = slice(None)
-        if not with_unweighted_rows and tally.weights is not None:
+        if not with_zero_weight_rows and tally.weights is not None:
             counted = np.flatnonzero(to_host(tally.weights))
         rows, tables = tally.rows[counted], self.predictions(tally)[counted].swapaxes(0, 1)
         y, model = self.y[rows], self._given

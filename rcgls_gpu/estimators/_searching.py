@@ -49,7 +49,7 @@ class Searching(CrossValidated):
             def score(tally: Tally) -> Host:
                 if scorer.function is None:
                     return tally.scores()
-                scores = scorer.of_tally(tally, with_unweighted_rows=splits is not None)
+                scores = scorer.of_tally(tally, with_zero_weight_rows=splits is not None)
                 return scores if per_target else np.repeat(scores[:, None], data.targets.count, 1)
 
             # A correlation ignores the predictions' size, and often has several peaks.

@@ -55,7 +55,8 @@ class Array(Protocol):
 
 def library(array: object) -> str:
     """Return the top-level package that an array's class, or one of its bases, comes from."""
-    return _library_of(type(array))
+    cls: type = type(array)
+    return _library_of(cls)
 
 
 @lru_cache(maxsize=256)
