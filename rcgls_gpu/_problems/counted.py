@@ -11,7 +11,7 @@ import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
 from rcgls_backends.interface.operator import Substitution, columns_of
-from rcgls_backends.interface.steps import Blocks, Move, Stepper
+from rcgls_backends.interface.steps import Move, Stepper
 from rcgls_backends.interface.view import View
 
 
@@ -106,8 +106,8 @@ class Counted:
         self._count(2 * move.passes)
         return move
 
-    def stepped(self, stepper: Stepper, blocks: Blocks, order: Host, *state: Array) -> Move:
+    def stepped(self, stepper: Stepper, bounds: Host, order: Host, *state: Array) -> Move:
         """Run and count a backend's block steps."""
-        columns = np.sum(blocks.bounds[order + 1] - blocks.bounds[order])
+        columns = np.sum(bounds[order + 1] - bounds[order])
         self._count(2 * float(columns) / self.view.matrix.shape[1])
         return stepper.run(order, *state)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from rcgls_backends.interface.arrays import Array, Host
 from rcgls_backends.interface.operator import FusedSteps, LazySteps
-from rcgls_backends.interface.steps import Blocks, Stepper
+from rcgls_backends.interface.steps import DrawingStepper, Stepper
 
 from .._problems.least_squares import GramSide
 from .._problems.problem import Problem
@@ -28,14 +30,20 @@ class FusedRcgls(BlockMethod):
             assert isinstance(matrix, FusedSteps)
             self.stepper = matrix.stepper(quadratic, alpha, momentum=name == "rcgls")
 
-    def load(self, blocks: Blocks) -> None:
-        super().load(blocks)
+    def load_blocks(self) -> Host:
+        sampler = self.sampler
+        if sampler.sketch == "uniform" and isinstance(self.stepper, DrawingStepper):
+            bounds = sampler.q * np.arange(sampler.steps + 1)
+            self.stepper.draw(bounds, seed=int(sampler.rng.integers(2**62)))
+            return bounds
+        blocks = sampler.blocks()
         self.stepper.load(blocks)
+        return blocks.bounds
 
     def take_steps(self, order: Host) -> None:
         B = self.side.B
         offset = B.view.T.centre(self.linear_term(), self.residual)
-        move = B.stepped(self.stepper, self.blocks, order, offset, self.residual)
+        move = B.stepped(self.stepper, self.bounds, order, offset, self.residual)
         self.z = self.z + move.delta
         self.residual = self.residual - B.view.centre(move.product, move.delta)
         visited = move.last_descent != 0

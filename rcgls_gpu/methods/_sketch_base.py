@@ -7,7 +7,6 @@ from abc import abstractmethod
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
-from rcgls_backends.interface.steps import Blocks
 
 from .._problems.problem import Problem
 from ._base import ResidualMethod
@@ -33,8 +32,7 @@ class BlockMethod(ResidualMethod):
             self._draw_epoch()
         if self.between_epochs:
             self.last_descent = self.problem.zeros()
-        bounds = self.blocks.bounds
-        first = self.pending[0]
+        bounds, first = self.bounds, self.pending[0]
         epochs_after = (bounds[first + 1 :] - bounds[first]) / self.side.size
         affordable = int(np.searchsorted(epochs_after, budget - _BUDGET_SLACK)) + 1
         steps = 1 if one_step else min(len(self.pending), affordable)
@@ -46,12 +44,13 @@ class BlockMethod(ResidualMethod):
         return steps, float(epochs_after[steps - 1])
 
     def _draw_epoch(self) -> None:
-        self.load(self.sampler.blocks())
-        self.pending = np.arange(len(self.blocks.bounds) - 1)
+        self.bounds = self.load_blocks()
+        self.pending = np.arange(len(self.bounds) - 1)
 
-    def load(self, blocks: Blocks) -> None:
-        """Take the blocks of the next epoch."""
-        self.blocks = blocks
+    def load_blocks(self) -> Host:
+        """Draw the blocks of the next epoch, and return their bounds."""
+        self.blocks = self.sampler.blocks()
+        return self.blocks.bounds
 
     @abstractmethod
     def take_steps(self, order: Host) -> None:

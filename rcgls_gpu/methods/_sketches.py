@@ -1,7 +1,7 @@
 """The random matrices S from which the paper's methods take their directions ``SSᵀg``.
 
-Everything is drawn on the host. Coordinate sketches come an epoch at a time, so that a
-device receives their indices at once.
+These are drawn on the host. Coordinate sketches come an epoch at a time, so that a device
+receives their indices at once. A `DrawingStepper` draws uniform ones for itself.
 """
 
 from __future__ import annotations

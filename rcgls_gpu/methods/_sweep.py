@@ -29,7 +29,7 @@ from ._base import ResidualMethod
 from ._step import Step
 
 #: Each remembered pass costs two reads of a vector as long as B's columns. Over rows this short,
-#: single coordinates remember few, until a long run shows that slow eigenvectors hold it back.
+#: a sweep remembers few, until a long run shows that slow eigenvectors hold it back.
 _SHORT_MEMORY, _SHORT_ROW, _LONG_RUN = 2, 64, 96
 #: A check's residual is fresher than the remembered passes if its squares are this much smaller.
 _STALE = 1e6
@@ -54,7 +54,7 @@ class Sweep(ResidualMethod):
         self.deflation = None
         if alphas.min() == alphas.max():
             self.deflation = deflation(side, float(alphas[0]), in_blocks, rng)
-        has_short_rows = q == 1 and side.matrix.entries < _SHORT_ROW * side.rows
+        has_short_rows = side.matrix.entries < _SHORT_ROW * side.rows
         self.step = Step(problem, _SHORT_MEMORY if has_short_rows else SWEEP_MEMORY)
         #: The squared size of the numbers that the residual has been through.
         self.travelled = self.space.dot(self.residual, self.residual)
@@ -83,9 +83,6 @@ class Sweep(ResidualMethod):
     def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         space = self.space
         d, Bd, slope = self._propose()
-        self.passes += 1
-        if self.passes == _LONG_RUN:
-            self.step.memory = SWEEP_MEMORY
         self.step.curvatures = space.fuse(_above_floor)(
             space.xp, self.step.curvatures, slope[None, :], self.travelled[None, :]
         )
@@ -96,6 +93,9 @@ class Sweep(ResidualMethod):
         return 1, 1.0
 
     def _pass(self, linear_term: Array) -> Move:
+        self.passes += 1
+        if self.passes == _LONG_RUN:
+            self.step.memory = SWEEP_MEMORY
         B = self.side.B
         offset = B.view.T.centre(linear_term, self.residual)
         move = B.swept(self.sweeper(offset, self.residual, self.problem.alphas, self.rng))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
-from rcgls_backends.interface.steps import SWEEP_MEMORY, FusedSearch, SweepSearch
+from rcgls_backends.interface.steps import FusedSearch, SweepSearch
 
 from .._problems.problem import Problem
 from ._step import Step
@@ -15,8 +15,8 @@ from ._sweep import Sweep
 class _FusedStep(Step):
     """A `Step` whose directions the backend remembers."""
 
-    def __init__(self, problem: Problem, search: SweepSearch) -> None:
-        super().__init__(problem, SWEEP_MEMORY)
+    def __init__(self, problem: Problem, memory: int, search: SweepSearch) -> None:
+        super().__init__(problem, memory)
         self.search = search
 
     def forget(self, targets: Array) -> None:
@@ -38,13 +38,13 @@ class FusedSweep(Sweep):
         if q > 1 and isinstance(matrix, FusedSearch):
             self.search = matrix.sweep_search(self.deflation, alpha, targets)
         if self.search is not None:
-            self.step = _FusedStep(problem, self.search)
+            self.step = _FusedStep(problem, self.step.memory, self.search)
 
     def advance(self, budget: float, one_step: bool) -> tuple[int, float]:
         if self.search is None:
             return super().advance(budget, one_step)
         move = self._pass(self.search.deflate(self.linear_term(), self.residual))
         self.z, self.residual, self.travelled = self.search.step(
-            move, self.z, self.residual, self.travelled
+            move, self.z, self.residual, self.travelled, self.step.memory
         )
         return 1, 1.0

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
+from scipy.stats import chisquare
 
 from benchmarks import gpu
 from rcgls_backends.cuda import graphs, runtime
 from rcgls_backends.cuda.lines import PIECE_LENGTH
 from rcgls_backends.dispatch import as_matrix
+from rcgls_backends.interface.steps import Blocks
 from rcgls_gpu import ridge
 from rcgls_gpu._problems.design import Design
 from rcgls_gpu.cli import _main
@@ -39,6 +41,11 @@ def assert_same_state(ours, theirs, tolerance=1e-9):
         assert error(found, expected) < tolerance
 
 
+def drawn_blocks(stepper):
+    bounds = stepper.blocks.bounds.get()
+    return Blocks(stepper.blocks.columns[: bounds[-1]].get(), bounds, np.ones(bounds[-1]))
+
+
 def assert_follows_algorithm_2(A, b, sketch, q, epochs, **options):
     plain, stored = (ridge_problem(M, b, **options) for M in (A, device_sparse(A)))
 
@@ -48,6 +55,8 @@ def assert_follows_algorithm_2(A, b, sketch, q, epochs, **options):
 
     ours = FusedRcgls(stored, None, sampler(), "rcgls-sparse", False)
     theirs = RcglsSparse(plain, None, sampler())
+    if sketch() == "uniform":  # The device draws these, so the plain method is given its blocks.
+        theirs.sampler.blocks = lambda: drawn_blocks(ours.stepper)
     for _ in range(epochs):
         assert ours.advance(1.0, False) == theirs.advance(1.0, False)
     assert_same_state(ours, theirs)
@@ -123,6 +132,87 @@ def test_steps_at_the_rounding_floor_stay_there(cupy, method):
     A, b = problem(60, 16, density=0.3)
     options = {"method": method, "block_size": 4, "tol": 0, "max_epochs": 150}
     assert error(quietly(device_sparse(A), b, 1.0, **options).x, lapack(A, b, 1.0)[0]) < 1e-13
+
+
+# Draws.
+
+
+def draw(cupy, size, count, width, seed=0):
+    blocks = cupy.empty((count, width), np.int64)
+    runtime.Kernel("draw_distinct")(blocks.size, seed, size, count, width, blocks)
+    return blocks.get()
+
+
+@pytest.mark.parametrize("size", [1, 2, 256, 257, 5000])
+def test_a_block_of_every_coordinate_is_a_permutation(cupy, size):
+    assert (np.sort(draw(cupy, size, 3, size)) == np.arange(size)).all()
+
+
+@pytest.mark.parametrize("size", [5, 40])
+def test_every_pair_of_coordinates_is_drawn_equally_often(cupy, size):
+    first, second = draw(cupy, size, 20_000, 2).T
+    counts = np.bincount(first * size + second, minlength=size**2).reshape(size, size)
+    assert chisquare(counts[~np.eye(size, dtype=bool)]).pvalue > 1e-3
+
+
+def test_draws_cover_a_huge_range_and_follow_the_seed(cupy):
+    size = 3 * 2**32
+    blocks = draw(cupy, size, 4, 2000)
+    assert chisquare(np.bincount(blocks.ravel() * 48 // size, minlength=48)).pvalue > 1e-3
+    assert (blocks == draw(cupy, size, 4, 2000)).all()
+    assert len(np.union1d(blocks, draw(cupy, size, 4, 2000, seed=1))) == 2 * blocks.size
+
+
+# Float32.
+
+
+def swept_in_float32(stats):
+    (name,) = {name for name in stats.kernels if "steps_finish" in name}
+    return "steps_finishIf" in name
+
+
+@pytest.mark.parametrize("side", ["primal", "dual"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_sweep_in_float32_takes_no_more_iterations(stats, side, weighted):
+    A, b = make_text_problem(300, 200, words=15, rng=0)
+    A = A.astype("f4")
+    options = {"method": "sweep", "side": side, "block_size": 50, "tol": 1e-5, "rng": 0}
+    if weighted:
+        options |= {"sample_weight": 1 + np.arange(300) % 3, "fit_intercept": True}
+    found = ridge(device_sparse(A), b, 1.0, **options)
+    assert swept_in_float32(stats)
+    expected = ridge(A.toarray().astype(float), b, 1.0, **options | {"tol": 1e-10})
+    assert_solves(found, expected.x, 1e-5)
+    in_float64 = ridge(device_sparse(A.astype(float)), b, 1.0, **options)
+    assert found.iterations <= in_float64.iterations + 1
+
+
+@pytest.mark.parametrize("side", ["primal", "dual"])
+@pytest.mark.parametrize(
+    ("scale", "mean", "is_safe"),
+    [(1e-5, 0, True), (1e4, 0, True), (1e-22, 0, False), (1e22, 0, False), (1, 1e4, False)],
+)
+def test_a_sweep_leaves_float32_where_it_would_overflow_or_cancel(
+    stats, side, scale, mean, is_safe
+):
+    A, b = problem(300, 200, density=0.05)
+    A[:, :3] += mean
+    A, alpha = (scale * A).astype("f4"), 10.0 * scale**2
+    options = {"method": "sweep", "side": side, "block_size": 20, "tol": 1e-5, "rng": 0}
+    result = ridge(device_sparse(A), b, alpha, fit_intercept=True, **options)
+    centred = A - A.mean(axis=0, dtype=float)
+    assert_solves(result, lapack(centred, b - b.mean(axis=0), alpha)[0], 1e-5)
+    assert swept_in_float32(stats) == is_safe
+
+
+def test_products_read_every_kind_of_float32_exactly(cupy):
+    tiny, huge = np.finfo("f4").smallest_normal, np.finfo("f4").max
+    values = np.array([0, 1e-45, tiny / 2, tiny, 1 / 3, 1 + 2**-23, huge, np.inf], "f4")
+    values = np.append(values, -values)
+    places = np.arange(len(values) + 1)
+    matrix = as_matrix(device_sparse(sparse.csr_array((values, places[:-1], places))))
+    for product in (matrix.matmul, matrix.T.matmul):
+        assert (product(cupy.ones((len(values), 1))).get()[:, 0] == values).all()
 
 
 # Graphs.
@@ -218,6 +308,12 @@ def test_calls_in_an_epoch_of_32_blocks(stats, unfactored, method, intercept):
     calls = one_more_epoch(stats, device_sparse(A), b, **options)
     names = [call.name for call in calls if not call.in_graph]
     assert names.count("wait") == 1 and len(names) - 1 <= {"sweep": 20, "rcgls": 30}[method]
+
+
+def test_an_epoch_of_rcgls_uploads_no_coordinates(stats, unfactored):
+    A, b = make_text_problem(3000, 2000, words=10, rng=0)
+    calls = one_more_epoch(stats, device_sparse(A), b, method="rcgls", block_size=250)
+    assert sum(call.bytes for call in calls if call.name == "upload") < 200
 
 
 def test_a_whole_solve_makes_fewer_calls_than_lsmr(stats, unfactored):

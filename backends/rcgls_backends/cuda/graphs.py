@@ -8,14 +8,14 @@ from typing import Any
 from .space import CudaSpace
 
 #: Atomic additions come in any order, so two runs agree only to about this relative difference.
-_AGREEMENT = 1e-8
+_AGREEMENT = {"float64": 1e-8, "float32": 1e-4}
 
 
 class Replay:
     """Queues the kernels of `launch`, through a graph once that has proved to do the same.
 
     `launch` must only launch raw kernels, with the same arguments every time. `state` lists the
-    arrays that they change, and `result` is the float64 part of those by which runs are compared.
+    arrays that they change, and `result` is the part of those by which runs are compared.
     """
 
     def __init__(
@@ -71,4 +71,4 @@ class Replay:
         difference, expected = (self._result - expected).reshape(-1, 1), expected.reshape(-1, 1)
         squares = self._space.dots([(difference, difference), (expected, expected)])
         error, size = self._space.to_host(squares)[:, 0]
-        return bool(error <= _AGREEMENT**2 * size)
+        return bool(error <= _AGREEMENT[expected.dtype.name] ** 2 * size)

@@ -10,7 +10,7 @@ import numpy as np
 from ..interface.steps import Blocks, Quadratic
 from . import blas
 from .space import CudaSpace, current_space
-from .sparse_steps import SparseStepper
+from .sparse_steps import SparseStepper, StepKind
 from .storage import upload_lines
 
 _INSTALL = 'install the extra for your driver, pip install ".[cuda12]" or ".[cuda13]"'
@@ -83,7 +83,7 @@ def graph_fault() -> str | None:
     space, size = current_space(), 8
     _, columns = upload_lines(sparse.csc_array(np.tri(size)), space)
     quadratic = Quadratic(None, None, space.zeros(size, 0), np.zeros(0), space.zeros(size))
-    stepper = SparseStepper(columns, quadratic, alpha=1.0, momentum=True)
+    stepper = SparseStepper(columns, quadratic, 1.0, StepKind(np.dtype(np.float64), momentum=True))
     stepper.load(Blocks(np.arange(size), np.arange(size + 1), np.ones(size)))
     stepper.run(np.arange(size), space.zeros(size, 1), space.asarray(np.ones((size, 1))))
     assert stepper.workspace is not None

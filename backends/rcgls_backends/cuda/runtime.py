@@ -10,6 +10,9 @@ from typing import Any
 _VALUES, _INDICES, _FLAGS = ("float", "double"), ("int", "long long"), ("false", "true")
 _C_NAMES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long"}
 
+#: The float type of block steps, and whether they have momentum.
+_STEP_KINDS = ("float, false", "double, false", "double, true")
+
 
 def _instances(name: str, *choices: tuple[str, ...]) -> list[str]:
     return [f"{name}<{', '.join(arguments)}>" for arguments in product(*choices)]
@@ -32,12 +35,15 @@ KERNELS = {
     "sparse_steps": [
         "steps_advance",
         "steps_restamp",
-        *_instances("steps_begin", _FLAGS),
-        *_instances("steps_long_products", _VALUES, _INDICES, _FLAGS),
-        *_instances("steps_propose", _VALUES, _INDICES, _FLAGS),
-        *_instances("steps_apply", _INDICES, _FLAGS),
-        *_instances("steps_finish", _FLAGS),
+        *_instances("steps_begin", _STEP_KINDS),
+        *_instances("steps_long_products", ("float",), _INDICES, _STEP_KINDS),
+        *_instances("steps_long_products", ("double",), _INDICES, ("double",), _FLAGS),
+        *_instances("steps_propose", ("float",), _INDICES, _STEP_KINDS),
+        *_instances("steps_propose", ("double",), _INDICES, ("double",), _FLAGS),
+        *_instances("steps_apply", _INDICES, _STEP_KINDS),
+        *_instances("steps_finish", _STEP_KINDS),
     ],
+    "draws": ["draw_distinct"],
     "dense": [*_instances("dense_product", _VALUES, _FLAGS, _FLAGS, ("1", "8")), "dense_tiled"],
     "steps": ["step_propose", "step_cross", "step_conjugate", "step_advance"],
     "sweep": [

@@ -87,7 +87,7 @@ class _Search:
         return linear_term
 
     def step(
-        self, move: Move, z: Array, residual: Array, travelled: Array
+        self, move: Move, z: Array, residual: Array, travelled: Array, remembered: int
     ) -> tuple[Array, Array, Array]:
         space, packed, longer = self.space, self.space.packed, max(self.rows, self.size)
         delta, residual = packed(move.delta), packed(residual)
@@ -99,7 +99,7 @@ class _Search:
         self._launch("propose", longer, *ring, delta, packed(move.product))
         self._launch("conjugate", longer, *ring, *scalars)
         outputs = next_z, next_memory, next_travelled
-        self._launch("move", longer, *ring, *scalars, packed(z), residual, *outputs)
+        self._launch("move", longer, *ring, remembered, *scalars, packed(z), residual, *outputs)
         self.memory, self.newest = next_memory, (self.newest + 1) % _SLOTS
         return next_z, residual, next_travelled
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..interface import sparse_checks
-from ..interface.arrays import Array, Host, spans
+from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
 from ..interface.operator import Operator
 from ..interface.steps import Quadratic, Stepper, Sweeper, SweepSearch, sweep_of_steps
 from .lines import DeviceLines
 from .rates import device_rates
 from .search import sweep_search
 from .space import CudaSpace
-from .sparse_steps import SparseStepper
+from .sparse_steps import SparseStepper, StepKind
 
 #: Entries of A whose reading takes as long as one atomic update of a Gram matrix.
 _ENTRIES_PER_UPDATE = 2.0
@@ -25,6 +25,11 @@ _ENTRIES_PER_UPDATE = 2.0
 _PARTS, _LEAST_PART, _MOST_PART = 16, 1 << 14, 1 << 22
 #: Rows that are shorter than this on average leave most of a warp's lanes idle.
 _SHORT_ROW = 4
+#: Steps in float32 need the Hessian's diagonal within this factor of 1, or squares leave the range.
+_FLOAT32_RANGE = 1e12
+#: They also need the low-rank part to stay below this share of the diagonal, or too much cancels.
+_MOST_LOW_RANK = 0.99
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
 class CudaSparse(Operator):
@@ -49,6 +54,9 @@ class CudaSparse(Operator):
     @cached_property
     def T(self) -> CudaSparse:
         return CudaSparse(self.stores, 1 - self.axis)
+
+    def in_float32(self, keep_rows: bool) -> Operator:
+        return _SweptInFloat32(self.stores, self.axis) if self.dtype == _FLOAT32 else self
 
     def _lines(self, axis: int) -> DeviceLines:
         if axis not in self.stores:
@@ -127,19 +135,36 @@ class CudaSparse(Operator):
     def stepper(self, quadratic: Quadratic, alpha: float, momentum: bool) -> Stepper:
         # Algorithm 2 is the cheaper at every block size here: a step visits the fewer of its
         # block's entries and the rows, once, where Algorithm 1 passes over whole vectors 3 times.
-        return SparseStepper(self._columns(), quadratic, alpha, momentum)
+        return SparseStepper(self._columns(), quadratic, alpha, StepKind(_FLOAT64, momentum))
 
     def lazy_stepper(self, quadratic: Quadratic, alpha: float) -> Stepper:
         return self.stepper(quadratic, alpha, momentum=True)
 
     def sweeper(self, quadratic: Quadratic, block_size: int, seed: int) -> Sweeper:
         def stepper_at(alpha: float) -> Stepper:
-            return self.stepper(quadratic, alpha, momentum=False)
+            kind = StepKind(self._sweep_dtype(quadratic, diagonal, alpha), momentum=False)
+            return SparseStepper(self._columns(), quadratic, alpha, kind)
 
         diagonal = self.space.to_host(quadratic.diagonal)
         return sweep_of_steps(stepper_at, diagonal, block_size, False, seed)
+
+    def _sweep_dtype(self, quadratic: Quadratic, diagonal: Host, alpha: float) -> np.dtype[Any]:
+        return _FLOAT64
 
     def sweep_search(
         self, deflation: tuple[Array, Array, Array] | None, alpha: float, targets: int
     ) -> SweepSearch | None:
         return sweep_search(self.space, self.shape, deflation, alpha, targets)
+
+
+class _SweptInFloat32(CudaSparse):
+    """The same storage, whose sweeps keep their vectors in float32 wherever that is safe."""
+
+    roundoff = FLOAT32_ROUNDOFF
+
+    def _sweep_dtype(self, quadratic: Quadratic, diagonal: Host, alpha: float) -> np.dtype[Any]:
+        smallest = diagonal.min(initial=1.0, where=diagonal > 0)
+        if smallest < 1 / _FLOAT32_RANGE or diagonal.max() + alpha > _FLOAT32_RANGE:
+            return _FLOAT64
+        low_rank = self.space.to_host((quadratic.low_rank**2).sum(axis=1))
+        return _FLOAT64 if np.any(low_rank > _MOST_LOW_RANK * (diagonal + alpha)) else _FLOAT32

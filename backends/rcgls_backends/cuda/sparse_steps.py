@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,31 +26,54 @@ _LEAST_PAIRS = 128
 _ROWS_PER_ENTRY = 2
 #: More blocks of threads than this do not fit on a multiprocessor at once.
 _BLOCKS_PER_PROCESSOR = 8
+_DOUBLE_BYTES = 8
+
+
+class StepKind(NamedTuple):
+    """The kernels' W and MOMENTUM. Steps with momentum must be in float64."""
+
+    dtype: np.dtype[Any]
+    momentum: bool
 
 
 class _DeviceBlocks:
     """Blocks of columns, in arrays that keep their addresses from one epoch to the next."""
 
-    def __init__(self, lines: DeviceLines, first: Blocks) -> None:
+    def __init__(self, lines: DeviceLines, bounds: Host) -> None:
         empty = lines.space.cupy.empty
-        self.lines, self.count = lines, len(first.bounds) - 1
-        self.width = int(np.diff(first.bounds).max())
-        self.slots = max(len(first.indices), lines.count + self.width)
+        self.lines, self.count = lines, len(bounds) - 1
+        self.width = int(np.diff(bounds).max())
+        self.slots = max(int(bounds[-1]), lines.count + self.width)
         self.bounds = empty(self.count + 1, np.int64)
         self.columns, self.scales = empty(self.slots, np.int64), empty(self.slots)
         self.first_piece = empty(self.slots + 1, np.int64)
         # An epoch may draw the long columns more than once. The table has room for twice, and the
         # kernels search for any pieces beyond it.
         self.pieces = empty((self.slots + 2 * (lines.piece_count - lines.count), 3), np.int64)
+        #: The width of the blocks that `draw` left, or None after `load`.
+        self._drawn_width: int | None = None
 
-    def has_room_for(self, blocks: Blocks) -> bool:
-        return len(blocks.bounds) == self.count + 1 and len(blocks.indices) <= self.slots
+    def has_room_for(self, bounds: Host) -> bool:
+        return len(bounds) == self.count + 1 and bounds[-1] <= self.slots
+
+    def draw(self, bounds: Host, seed: int) -> None:
+        width, used = int(bounds[1]), int(bounds[-1])
+        if width != self._drawn_width:
+            self.bounds.set(bounds.astype(np.int64))
+            self.scales.fill(1.0)
+            self._drawn_width = width
+        Kernel("draw_distinct")(used, seed, self.lines.count, self.count, width, self.columns)
+        self._list_pieces(used)
 
     def load(self, blocks: Blocks) -> None:
+        self._drawn_width = None
         upload, used = self.lines.space.asarray, len(blocks.indices)
         self.bounds[:] = upload(blocks.bounds, np.int64)
         self.columns[:used] = upload(blocks.indices, np.int64)
         self.scales[:used] = upload(blocks.scales)
+        self._list_pieces(used)
+
+    def _list_pieces(self, used: int) -> None:
         self.lines.list_pieces(self.columns[:used], self.first_piece[: used + 1], self.pieces)
 
 
@@ -58,21 +81,21 @@ class _StepKernels:
     """The launches that make up a step. Their grids suit any of the blocks."""
 
     def __init__(
-        self, blocks: _DeviceBlocks, steps: Struct, rank: int, k: int, momentum: bool
+        self, blocks: _DeviceBlocks, steps: Struct, rank: int, k: int, kind: StepKind
     ) -> None:
         lines = blocks.lines
         self.lines, self.steps = lines, steps
-        types = lines.data.dtype, lines.indices.dtype, momentum
+        types = lines.data.dtype, lines.indices.dtype, *kind
         self.has_long_columns = lines.piece_count > lines.count
         self.long_products = Kernel("steps_long_products", *types)
         self.propose = Kernel("steps_propose", *types)
-        self.apply = Kernel("steps_apply", lines.indices.dtype, momentum)
+        self.apply = Kernel("steps_apply", lines.indices.dtype, *kind)
         self.advance = Kernel("steps_advance")
         usual_pieces = math.ceil(lines.piece_count * blocks.width / lines.count)
         self.threads = WARP * (usual_pieces + count_pieces(lines.lengths.max(keepdims=True)))
         most = _BLOCKS_PER_PROCESSOR * lines.space.attributes["MultiProcessorCount"]
         self.grid = {"targets": k, "most": most}
-        self.shared_bytes = 8 * (_LIFTED + rank)
+        self.shared_bytes = _DOUBLE_BYTES * (_LIFTED + rank)
 
     def launch(self, count: int) -> None:
         """Queue the next `count` steps of the schedule."""
@@ -90,10 +113,10 @@ class _Workspace:
     """The working memory for k targets, and the graph of steps that points at it."""
 
     def __init__(
-        self, blocks: _DeviceBlocks, quadratic: Quadratic, alpha: float, momentum: bool, k: int
+        self, blocks: _DeviceBlocks, quadratic: Quadratic, alpha: float, kind: StepKind, k: int
     ) -> None:
         lines, space, rank = blocks.lines, blocks.lines.space, len(quadratic.signs)
-        rows, size = lines.length, lines.count
+        rows, size, momentum = lines.length, lines.count, kind.momentum
         self.k, self.momentum, self.length = k, momentum, rows + size + rank
         # With momentum, each step rewrites the history of its run, and each run ends with a pass
         # over the entries. This length balances the two. It must be even.
@@ -102,7 +125,7 @@ class _Workspace:
 
         entry_fields = 4 if momentum else 2
         sizes = {
-            "entries": k * self.length * entry_fields,
+            "entries": k * self.length * entry_fields * kind.dtype.itemsize // _DOUBLE_BYTES,
             "descent": k * size,
             "long_products": k * blocks.slots,
             "decrease": k,
@@ -148,14 +171,14 @@ class _Workspace:
             offset=space.cupy.empty((k, size)),
             **parts,
         )
-        self.kernels = _StepKernels(blocks, self.steps, rank, k, momentum)
-        self.begin = Kernel("steps_begin", momentum)
-        self.finish = Kernel("steps_finish", momentum)
+        self.kernels = _StepKernels(blocks, self.steps, rank, k, kind)
+        self.begin = Kernel("steps_begin", *kind)
+        self.finish = Kernel("steps_finish", *kind)
 
         replays = math.ceil(self.longest_run / _MOST_GRAPH_STEPS)
         self.graph_steps = math.ceil(self.longest_run / replays)
         launch = partial(self.kernels.launch, self.graph_steps)
-        values = parts["entries"][::entry_fields]
+        values = parts["entries"].view(kind.dtype)[::entry_fields]
         self.replay = Replay(space, launch, [state, self.schedule], values)
 
     def take_steps(self, order: Host) -> int:
@@ -176,22 +199,28 @@ class _Workspace:
 
 
 class SparseStepper:
-    """A `Stepper` whose steps cost what their blocks do. With `momentum` it is Algorithm 2."""
+    """A `Stepper` whose steps cost what their blocks do. With momentum it is Algorithm 2."""
 
     def __init__(
-        self, columns: DeviceLines, quadratic: Quadratic, alpha: float, momentum: bool
+        self, columns: DeviceLines, quadratic: Quadratic, alpha: float, kind: StepKind
     ) -> None:
         self.columns, self.space = columns, columns.space
-        self.quadratic, self.alpha, self.momentum = quadratic, alpha, momentum
+        self.quadratic, self.alpha, self.kind = quadratic, alpha, kind
         self.blocks: _DeviceBlocks | None = None
         self.workspace: _Workspace | None = None
         #: With momentum, a row for each target: its last direction, and its `Memory`.
         self.direction = self.memory = self.space.zeros(0, 0)
 
     def load(self, blocks: Blocks) -> None:
-        if self.blocks is None or not self.blocks.has_room_for(blocks):
-            self.blocks, self.workspace = _DeviceBlocks(self.columns, blocks), None
-        self.blocks.load(blocks)
+        self._room_for(blocks.bounds).load(blocks)
+
+    def draw(self, bounds: Host, seed: int) -> None:
+        self._room_for(bounds).draw(bounds, seed)
+
+    def _room_for(self, bounds: Host) -> _DeviceBlocks:
+        if self.blocks is None or not self.blocks.has_room_for(bounds):
+            self.blocks, self.workspace = _DeviceBlocks(self.columns, bounds), None
+        return self.blocks
 
     def keep(self, targets: Host) -> None:
         self.workspace = None
@@ -203,9 +232,9 @@ class SparseStepper:
         space, (size, k) = self.space, offset.shape
         if self.workspace is None or self.workspace.k != k:
             assert self.blocks is not None, "load comes first"
-            self.workspace = _Workspace(self.blocks, self.quadratic, self.alpha, self.momentum, k)
+            self.workspace = _Workspace(self.blocks, self.quadratic, self.alpha, self.kind, k)
         work, steps = self.workspace, self.workspace.steps.argument
-        if self.momentum and self.memory.shape[0] != k:
+        if self.kind.momentum and self.memory.shape[0] != k:
             self.direction = space.zeros(k, work.length)
             self.memory = space.zeros(k, _MEMORY_FIELDS)
 
@@ -215,7 +244,7 @@ class SparseStepper:
 
         empty = space.cupy.empty
         move = Move(empty((size, k)), empty(residual.shape), space.scalars(k), empty((size, k)))
-        if self.momentum:
+        if self.kind.momentum:
             self.memory = space.scalars(k, _MEMORY_FIELDS)
         outputs = move.delta, move.product, move.slope, move.last_descent
         operands = steps, taken, residual, *outputs, self.direction, self.memory

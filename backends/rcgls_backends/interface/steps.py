@@ -18,7 +18,7 @@ DRIFT_LIMIT = 1e5
 NEGLIGIBLE_DECREASE = 1e-18
 #: What is left of a recent decrease after each further step.
 FADE = 0.9
-#: The passes to which `sweep` conjugates each new one.
+#: The most passes to which `sweep` conjugates each new one.
 SWEEP_MEMORY = 8
 #: A pass whose slope is below this share of the squared numbers that the residual has been
 #: through is mostly rounding errors. The descent is then no longer orthogonal to the old passes.
@@ -77,6 +77,14 @@ class Stepper(Protocol):
         """Drop every right-hand side but these."""
 
 
+@runtime_checkable
+class DrawingStepper(Protocol):
+    """A capability of a `Stepper` on a device, which would otherwise wait for the host's draws."""
+
+    def draw(self, bounds: Host, seed: int) -> None:
+        """Load equally wide blocks, each of distinct coordinates that are drawn uniformly."""
+
+
 class Sweeper(Protocol):
     """One shuffled pass of steps. Only sweeps of single coordinates take unequal `alphas`."""
 
@@ -105,11 +113,12 @@ class SweepSearch(Protocol):
         """Return the linear term after an exact step along the deflation. It may overwrite it."""
 
     def step(
-        self, move: Move, z: Array, residual: Array, travelled: Array
+        self, move: Move, z: Array, residual: Array, travelled: Array, remembered: int
     ) -> tuple[Array, Array, Array]:
-        """Conjugate a pass's move and search along it. Return the last three arguments, updated.
+        """Conjugate a pass's move and search along it. Return the three arrays, updated.
 
-        Only the residual may be overwritten.
+        Only the residual may be overwritten. The newest `remembered` directions are kept, which
+        may not be more than `SWEEP_MEMORY`, nor fewer than at the last step.
         """
 
     def forget(self, targets: Array) -> None:

@@ -31,8 +31,20 @@ __device__ inline double widen(float x) {
     return wide;
 }
 
+// The same as widen, by moving a normal number's bits. On most cards a conversion takes a turn in
+// the few float64 units, as long as the multiplication that it serves.
+__device__ inline double widen_by_bits(double x) { return x; }
+__device__ inline double widen_by_bits(float x) {
+    const unsigned bits = __float_as_uint(x), sign = bits & 0x80000000u, magnitude = bits ^ sign;
+    const unsigned exponent = magnitude >> 23;
+    if (exponent == 0 || exponent == 255) return widen(x);
+    const unsigned high = sign | ((magnitude >> 3) + ((1023 - 127) << 20));
+    return __hiloint2double(high, bits << 29);
+}
+
 // The sum of a warp's values, in its first lane.
-__device__ inline double warp_sum(double value) {
+template <typename W>
+__device__ inline W warp_sum(W value) {
     for (int offset = 16; offset > 0; offset /= 2) {
         value += __shfl_down_sync(0xffffffffu, value, offset);
     }
@@ -40,12 +52,14 @@ __device__ inline double warp_sum(double value) {
 }
 
 // The same sum, in every lane.
-__device__ inline double warp_total(double value) {
+template <typename W>
+__device__ inline W warp_total(W value) {
     return __shfl_sync(0xffffffffu, warp_sum(value), 0);
 }
 
 // Add the sum of a warp's values to *target.
-__device__ inline void warp_add(double* target, double value) {
+template <typename W>
+__device__ inline void warp_add(double* target, W value) {
     value = warp_sum(value);
-    if (lane() == 0) atomicAdd(target, value);
+    if (lane() == 0) atomicAdd(target, (double)value);
 }

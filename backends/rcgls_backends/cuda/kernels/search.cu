@@ -149,7 +149,8 @@ __global__ void search_conjugate(Search s, Sums* sums, const Memory* memory, i64
 
 // Return the step's length. With a `next`, which arrives zeroed, also remember the step there.
 __device__ inline double line_search(const Search& s, const Sums& sums, const Memory& memory,
-                                     i64 newest, double slope, double travelled, Memory* next) {
+                                     i64 newest, i64 remembered, double slope, double travelled,
+                                     Memory* next) {
     const bool is_above_floor = slope > s.floor * travelled;
     double inherited = 0.0;
     for (int m = 0; m < SLOTS && is_above_floor; m++) {
@@ -162,14 +163,14 @@ __device__ inline double line_search(const Search& s, const Sums& sums, const Me
         if (is_above_floor) *next = memory;
         next->curvatures[newest] = sums.curvature;
         next->drifts[newest] = sums.curvature + inherited;
-        next->curvatures[(newest + 1) % SLOTS] = 0.0;  // The oldest makes way for the next.
+        next->curvatures[(newest + SLOTS - remembered) % SLOTS] = 0.0;  // Forget the oldest.
     }
     return slope / sums.curvature;
 }
 
 __global__ void search_move(Search s, const Sums* sums, const Memory* memory, i64 newest,
-                            const double* slope, const double* travelled, const double* z,
-                            double* residual, double* next_z, Memory* next_memory,
+                            i64 remembered, const double* slope, const double* travelled,
+                            const double* z, double* residual, double* next_z, Memory* next_memory,
                             double* next_travelled) {
     __shared__ double mu;
     const i64 k = s.k;
@@ -177,7 +178,7 @@ __global__ void search_move(Search s, const Sums* sums, const Memory* memory, i6
         if (threadIdx.x == 0) {
             const double whole = whole_slope(s, sums[t], slope[t]);
             Memory* next = blockIdx.x == 0 ? &next_memory[t] : nullptr;
-            mu = line_search(s, sums[t], memory[t], newest, whole, travelled[t], next);
+            mu = line_search(s, sums[t], memory[t], newest, remembered, whole, travelled[t], next);
             if (next) next_travelled[t] = travelled[t] + mu * whole;
         }
         __syncthreads();

@@ -38,7 +38,7 @@ struct Team {
 
 template <bool SQUARE, typename T>
 __device__ inline double entry_value(T stored) {
-    const double value = widen(stored);
+    const double value = widen_by_bits(stored);
     return SQUARE ? value * value : value;
 }
 

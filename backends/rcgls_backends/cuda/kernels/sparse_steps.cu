@@ -15,6 +15,10 @@
 // and on text h + δq has lost every digit within 15 steps. So here an entry counts δ and θ from the
 // step at which it was last written, its stamp. Nothing cancels, and nothing needs folding back.
 //
+// W is the float type of the augmented vectors and of the work on each nonzero. A sweep may take
+// float, which halves the vectors' traffic and spares the float64 units. Its move then has errors
+// of float32's size beside the residual. What is summed over a whole step is always in double.
+//
 // No scalar leaves the device, and the kernels read the step's block from `schedule`. So the same
 // launches serve every step, and a CUDA graph can replay them.
 
@@ -69,11 +73,11 @@ enum { THIS_BATCH, NEXT_BATCH, STEP_COUNT, BLOCKS };
 enum { SLOPE, SQUARE, CROSS, LIFTED };
 
 // One entry of the augmented vectors. Its fields lie together, so that a visit costs one access.
-template <bool MOMENTUM> struct Entry { double value, proposal; };
-template <> struct Entry<true> { double value, proposal, direction; i64 stamp; };
+template <typename W, bool MOMENTUM> struct Entry { W value, proposal; };
+template <> struct Entry<double, true> { double value, proposal, direction; i64 stamp; };
 
 // An entry's value and direction at the present step.
-struct Current { double value, direction; };
+template <typename W> struct Current { W value, direction; };
 
 // What the steps since a stamp did where they proposed nothing: they multiplied the direction by
 // `decay`, the paper's 1 / θ, and moved `distance` times the old direction, the paper's δ.
@@ -85,9 +89,9 @@ struct Memory { double curvature, drift, recent_decrease; };
 struct LineSearch { double tau, mu; Memory memory; };
 
 // One target's share of the working memory, as it is before the given step.
-template <bool MOMENTUM>
+template <typename W, bool MOMENTUM>
 struct Target {
-    Entry<MOMENTUM>* entries;
+    Entry<W, MOMENTUM>* entries;
     double* sums;
     Memory* memory;
     Since* history;
@@ -95,7 +99,7 @@ struct Target {
 
     __device__ Target(const Steps& s, i64 t, i64 step) : step(step) {
         const i64 half = (step & 1) * s.k + t;
-        entries = (Entry<MOMENTUM>*)s.entries + t * (s.rows + s.size + s.rank);
+        entries = (Entry<W, MOMENTUM>*)s.entries + t * (s.rows + s.size + s.rank);
         sums = s.sums + half * (LIFTED + s.rank);
         memory = (Memory*)s.memory + half;
         history = (Since*)s.history + half * s.longest_run;
@@ -105,21 +109,21 @@ struct Target {
         return stamp == step ? Since{1.0, 0.0} : history[stamp];
     }
 
-    __device__ Current current(i64 i) const {
-        const Entry<MOMENTUM>& entry = entries[i];
+    __device__ Current<W> current(i64 i) const {
+        const Entry<W, MOMENTUM>& entry = entries[i];
         if constexpr (MOMENTUM) {
             const Since past = since(entry.stamp);
             return {entry.value - past.distance * entry.direction, past.decay * entry.direction};
         } else {
-            return {entry.value, 0.0};
+            return {entry.value, 0};
         }
     }
 
     // Take the step at an entry where the proposal is d.
-    __device__ void update(i64 i, double d, double tau, double mu) const {
-        if (d == 0.0) return;
-        const Current old = current(i);
-        const double direction = MOMENTUM ? d + tau * old.direction : d;  // p = d + τp
+    __device__ void update(i64 i, W d, W tau, W mu) const {
+        if (d == 0) return;
+        const auto old = current(i);
+        const W direction = MOMENTUM ? d + tau * old.direction : d;  // p = d + τp
         entries[i].value = old.value - mu * direction;  // value -= μp
         if constexpr (MOMENTUM) {
             entries[i].direction = direction;
@@ -154,27 +158,35 @@ __device__ inline Piece piece_of(const Steps& s, const Step& step, i64 n) {
     return find_piece(s.indptr, s.columns, s.first_piece, step.first_slot, step.end_slot - 1, n);
 }
 
+// Return a stored entry in row i, times that row's scale.
+template <typename W, typename T>
+__device__ inline W row_scaled(const Steps& s, i64 i, T stored) {
+    if (s.row_scale) return s.row_scale[i] * widen_by_bits(stored);
+    if constexpr (sizeof(W) == sizeof(T)) return stored;
+    else return widen_by_bits(stored);
+}
+
 // Return this lane's share of a piece's product with the residual, without the column's scale.
-template <typename T, typename I, bool MOMENTUM>
-__device__ inline double product_with_residual(const T* data, const I* indices, const Steps& s,
-                                               const Piece& piece, const Target<MOMENTUM>& target) {
-    double total = 0.0;
+template <typename T, typename I, typename W, bool MOMENTUM>
+__device__ inline W product_with_residual(const T* data, const I* indices, const Steps& s,
+                                          const Piece& piece, const Target<W, MOMENTUM>& target) {
+    W total = 0;
     EACH_ENTRY(p, piece) {
         const i64 i = indices[p];
-        total += scaled(s.row_scale, i, widen(data[p])) * target.current(i).value;
+        total += row_scaled<W>(s, i, data[p]) * target.current(i).value;
     }
     return total;
 }
 
 // Start a run from this offset and residual, and from the direction that the last run left.
-template <bool MOMENTUM>
+template <typename W, bool MOMENTUM>
 __global__ void steps_begin(Steps s, const double* offset, const double* residual,
                             const double* direction, const double* memory) {
     const i64 k = s.k, length = s.rows + s.size + s.rank;
     EACH_TARGET(t) {
-        const Target<MOMENTUM> target(s, t, 0);
+        const Target<W, MOMENTUM> target(s, t, 0);
         EACH(i, length) {
-            Entry<MOMENTUM> entry = {};
+            Entry<W, MOMENTUM> entry = {};
             if (i < s.rows) entry.value = residual[i * k + t];
             if constexpr (MOMENTUM) entry.direction = direction[t * length + i];
             target.entries[i] = entry;
@@ -200,13 +212,13 @@ __global__ void steps_advance(Steps s, i64 count) {
 }
 
 // Sum the products of the columns that are too long for one warp.
-template <typename T, typename I, bool MOMENTUM>
+template <typename T, typename I, typename W, bool MOMENTUM>
 __global__ void steps_long_products(const T* data, const I* indices, Steps s, i64 ahead) {
     const Step step(s, ahead);
     if (!step.is_scheduled) return;
     const i64 k = s.k;
     EACH_TARGET(t) {
-        const Target<MOMENTUM> target(s, t, step.number);
+        const Target<W, MOMENTUM> target(s, t, step.number);
         EACH_PIECE_OF(n, step) {
             const Piece piece = piece_of(s, step, n);
             if (!is_long(s, piece.slot)) continue;
@@ -218,7 +230,7 @@ __global__ void steps_long_products(const T* data, const I* indices, Steps s, i6
 
 // Form the proposal in augmented form, and the sums that the line search needs. A warp finds its
 // column's descent and at once adds the column to Nd, so a short column is read from memory once.
-template <typename T, typename I, bool MOMENTUM>
+template <typename T, typename I, typename W, bool MOMENTUM>
 __global__ void steps_propose(const T* data, const I* indices, Steps s, i64 ahead) {
     // The sums are gathered here first, since additions to one global address wait in line.
     extern __shared__ double block_sums[];
@@ -227,38 +239,39 @@ __global__ void steps_propose(const T* data, const I* indices, Steps s, i64 ahea
     if (!step.is_scheduled || (i64)blockIdx.x * blockDim.x / 32 >= pieces) return;
     const i64 k = s.k, tail = s.rows + s.size, fields = LIFTED + s.rank;
     EACH_TARGET(t) {
-        const Target<MOMENTUM> target(s, t, step.number);
+        const Target<W, MOMENTUM> target(s, t, step.number);
         for (i64 f = threadIdx.x; f < fields; f += blockDim.x) block_sums[f] = 0.0;
         __syncthreads();
 
-        double slope = 0.0, square = 0.0, cross = 0.0;
+        double slope = 0.0, penalty = 0.0, cross = 0.0;
+        W square = 0;
         EACH_PIECE_OF(n, step) {
             const Piece piece = piece_of(s, step, n);
             const i64 j = s.columns[piece.slot];
             const double* L = s.low_rank + j * s.rank;
 
             // g = offset + Nᵀr + α value - L (signs · value)
-            double share = 0.0;
+            W share = 0;
             if (!is_long(s, piece.slot)) {
                 share = product_with_residual(data, indices, s, piece, target);
             } else if (lane() == 0) {
                 share = s.long_products[t * s.slots + piece.slot];
             }
-            share = scaled(s.column_scale, j, share);
+            if (s.column_scale) share *= s.column_scale[j];
             for (i64 h = lane(); h < s.rank; h += 32) {
                 share -= L[h] * s.signs[h] * target.current(tail + h).value;
             }
-            const Current own = target.current(s.rows + j);
+            const auto own = target.current(s.rows + j);
             const double g = warp_total(share) + s.offset[t * s.size + j] + s.alpha * own.value;
             const double d = s.scales[piece.slot] * g;
 
             // Nd. Each addition reports what it found, which gives the growth of ‖Nd‖².
-            const double amount = scaled(s.column_scale, j, d);
+            const W amount = scaled(s.column_scale, j, d);
             EACH_ENTRY(p, piece) {
                 const i64 i = indices[p];
-                const double term = scaled(s.row_scale, i, widen(data[p])) * amount;
-                const double before = atomicAdd(&target.entries[i].proposal, term);
-                square += term * (2.0 * before + term);  // (before + term)² - before²
+                const W term = row_scaled<W>(s, i, data[p]) * amount;
+                const W before = atomicAdd(&target.entries[i].proposal, term);
+                square += term * (2 * before + term);  // (before + term)² - before²
                 if (MOMENTUM) cross += term * target.current(i).direction;
             }
 
@@ -272,13 +285,16 @@ __global__ void steps_propose(const T* data, const I* indices, Steps s, i64 ahea
                 target.entries[s.rows + j].proposal = d;
                 s.descent[t * s.size + j] = g;
                 slope += d * g;
-                square += s.alpha * d * d;
+                penalty += d * d;
                 if (MOMENTUM) cross += s.alpha * d * own.direction;
             }
         }
 
-        if (lane() == 0) atomicAdd(&block_sums[SLOPE], slope);
-        warp_add(&block_sums[SQUARE], square);
+        square = warp_sum(square);
+        if (lane() == 0) {
+            atomicAdd(&block_sums[SLOPE], slope);
+            atomicAdd(&block_sums[SQUARE], square + s.alpha * penalty);
+        }
         if (MOMENTUM) warp_add(&block_sums[CROSS], cross);
         __syncthreads();
         for (i64 f = threadIdx.x; f < fields; f += blockDim.x) {
@@ -287,8 +303,8 @@ __global__ void steps_propose(const T* data, const I* indices, Steps s, i64 ahea
     }
 }
 
-template <bool MOMENTUM>
-__device__ inline LineSearch line_search(const Steps& s, const Target<MOMENTUM>& target) {
+template <typename W, bool MOMENTUM>
+__device__ inline LineSearch line_search(const Steps& s, const Target<W, MOMENTUM>& target) {
     const double slope = target.sums[SLOPE], *lifted = target.sums + LIFTED;
     double square = target.sums[SQUARE];  // dᵀHd
     for (i64 h = 0; h < s.rank; h++) square -= s.signs[h] * lifted[h] * lifted[h];
@@ -309,26 +325,27 @@ __device__ inline LineSearch line_search(const Steps& s, const Target<MOMENTUM>&
 }
 
 // Return *x, and leave zero. Of many threads that ask at once, only one gets the number.
+__device__ inline float claim(float* x) { return atomicExch(x, 0.0f); }
 __device__ inline double claim(double* x) {
     return __longlong_as_double(atomicExch((unsigned long long*)x, 0ull));
 }
 
 // Take the step wherever the proposal is not zero, and clear the proposal for the next step.
-template <typename I, bool MOMENTUM>
+template <typename I, typename W, bool MOMENTUM>
 __global__ void steps_apply(const I* indices, Steps s, i64 ahead) {
     __shared__ LineSearch search;
     const Step step(s, ahead);
     if (!step.is_scheduled) return;
     const i64 k = s.k;
     EACH_TARGET(t) {
-        const Target<MOMENTUM> target(s, t, step.number), next(s, t, step.number + 1);
+        const Target<W, MOMENTUM> target(s, t, step.number), next(s, t, step.number + 1);
         if (threadIdx.x == 0) search = line_search(s, target);
         __syncthreads();
-        const double tau = search.tau, mu = search.mu;
+        const W tau = search.tau, mu = search.mu;
 
         const auto update_and_clear = [&](i64 i) {
-            const double d = target.entries[i].proposal;
-            if (d != 0.0) target.entries[i].proposal = 0.0;
+            const W d = target.entries[i].proposal;
+            if (d != 0) target.entries[i].proposal = 0;
             target.update(i, d, tau, mu);
         };
         if (s.every_row) {
@@ -359,7 +376,7 @@ __global__ void steps_apply(const I* indices, Steps s, i64 ahead) {
         }
         EACH(field, LIFTED + s.rank) next.sums[field] = 0.0;
         if (thread_number() == 0) {
-            s.decrease[t] += mu * target.sums[SLOPE];
+            s.decrease[t] += search.mu * target.sums[SLOPE];
             if (MOMENTUM) *next.memory = search.memory;
         }
         __syncthreads();
@@ -370,29 +387,30 @@ __global__ void steps_apply(const I* indices, Steps s, i64 ahead) {
 __global__ void steps_restamp(Steps s, i64 taken) {
     const i64 k = s.k;
     EACH_TARGET(t) {
-        const Target<true> target(s, t, taken);
+        const Target<double, true> target(s, t, taken);
         EACH(i, s.rows + s.size + s.rank) {
-            const Current now = target.current(i);
+            const auto now = target.current(i);
             target.entries[i] = {now.value, 0.0, now.direction, 0};
         }
     }
 }
 
 // Write a Move's fields, and what the next run starts from. `slope` and `memory` arrive zeroed.
-template <bool MOMENTUM>
+template <typename W, bool MOMENTUM>
 __global__ void steps_finish(Steps s, i64 taken, const double* residual, double* delta,
                              double* product, double* slope, double* last_descent,
                              double* direction, double* memory) {
     const i64 k = s.k, tail = s.rows + s.size, length = tail + s.rank;
     EACH_TARGET(t) {
-        const Target<MOMENTUM> target(s, t, taken);
+        const Target<W, MOMENTUM> target(s, t, taken);
         double move_curvature = 0.0, direction_curvature = 0.0;
         EACH(i, length) {
-            const Current now = target.current(i);
-            double move = -now.value, metric;
+            const auto now = target.current(i);
+            const W first_value = i < s.rows ? residual[i * k + t] : 0.0;
+            const double move = first_value - now.value;
+            double metric;
             if (i < s.rows) {
                 metric = 1.0;
-                move += residual[i * k + t];
                 product[i * k + t] = move;
             } else if (i < tail) {
                 const i64 j = i - s.rows;
