@@ -166,5 +166,5 @@ class _SweptInFloat32(CudaSparse):
         smallest = diagonal.min(initial=1.0, where=diagonal > 0)
         if smallest < 1 / _FLOAT32_RANGE or diagonal.max() + alpha > _FLOAT32_RANGE:
             return _FLOAT64
-        low_rank = self.space.to_host((quadratic.low_rank**2).sum(axis=1))
+        low_rank = self.space.to_host(self.space.xp.sum(quadratic.low_rank**2, axis=1))
         return _FLOAT64 if np.any(low_rank > _MOST_LOW_RANK * (diagonal + alpha)) else _FLOAT32
