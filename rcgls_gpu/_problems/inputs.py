@@ -24,6 +24,16 @@ def is_numeric_frame(frame: Any) -> bool:
     return all(getattr(kind, "kind", "O") in _NUMBER_KINDS for kind in _dtypes(frame))
 
 
+def refuse_times(name: str, frame: Any) -> None:
+    """Refuse a table with columns of dates or durations, whose units would be a guess."""
+    times = [column for column, kind in frame.dtypes.items() if getattr(kind, "kind", "O") in "mM"]
+    if times:
+        raise ValueError(
+            f"{name} has dates or durations in the columns {times}; convert them to numbers, "
+            "as by (column - column.min()).dt.total_seconds()."
+        )
+
+
 def _from_frame(frame: Any) -> Any:
     kinds = _dtypes(frame)
     if not kinds or not is_numeric_frame(frame):
@@ -41,7 +51,11 @@ def _to_numpy(name: str, value: Any) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them (.filled) or drop their rows.")
     if library(value) == "pandas" and hasattr(value, "to_numpy"):
+        if value.ndim == 2:
+            refuse_times(name, value)
         value = _from_frame(value)
+    if isinstance(value, dict):
+        raise ValueError(f"{name} is a dictionary; pass its numbers as an array, in order.")
     if is_sparse(value):
         return value
     if hasattr(value, "todense") or hasattr(value, "to_dense"):

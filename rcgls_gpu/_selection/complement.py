@@ -233,8 +233,6 @@ class HeldOutMap:
             tally.clear(which, columns)
             tally.add(which, slice(0, tally.count), columns, errors[:, None, :])
             tolerated = tally.tolerated(which, columns, targets.sizes)[0]
-            if tally.scoring.name == "correlation" and self.dtype != space.dtype:
-                tolerated = np.minimum(tolerated, ACCURACY * np.sqrt(tally.spread[index, columns]))
             tolerated = tolerated - self.border_error * targets.sizes
             is_small = self.gains[fold] * noise <= tolerated
             if tally.scoring.is_of_squares and not complement.singly and not is_small.all():

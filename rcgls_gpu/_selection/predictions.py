@@ -62,7 +62,7 @@ def add_errors(
     for span, predicted in predictions:
         truth = tally.truth(span, columns) - means
         predicted = tally.space.xp.reshape(predicted, (-1, len(which), len(columns)))
-        tally.add(which, span, columns, truth[:, None, :] - predicted)
+        tally.add(which, span, columns, truth[:, None, :] - predicted, predicted)
 
 
 def tally_fits(

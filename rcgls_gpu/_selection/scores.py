@@ -64,6 +64,9 @@ class Sums:
         self.spread = np.zeros((alphas, targets))
         #: Of the absolute errors, the right answers, or the predictions times the centred targets.
         self.total = np.zeros((alphas, targets))
+        # The share of the targets' size by which the latest predictions may be off, because they
+        # were found as the targets less the errors.
+        self._cancellation = 0.0
 
     def scores(self) -> Host:
         """Return a score for each alpha and target."""
@@ -91,7 +94,13 @@ class Sums:
         `sizes` are the norms of the centred targets that were fitted.
         """
         norms = np.sqrt(self.squares[which][:, columns])
-        return np.asarray(ACCURACY * np.maximum(norms, _EXACT_FIT * sizes))
+        tolerated = ACCURACY * np.maximum(norms, _EXACT_FIT * sizes)
+        if self.scoring.name == "correlation":
+            # At a large alpha the predictions are tiny, and yet they alone decide it.
+            of_predictions = ACCURACY * np.sqrt(self.spread[which][:, columns])
+            lost = self._cancellation * sizes
+            tolerated = np.minimum(tolerated, of_predictions - lost)
+        return np.asarray(tolerated)
 
 
 class Tally(Sums):
@@ -132,8 +141,13 @@ class Tally(Sums):
         """Return the targets of a span of this tally's rows, in float64."""
         return self.data.targets.block(self.rows[span], columns, self.space.dtype)
 
-    def add(self, which: Host, span: slice, columns: Host, errors: Array) -> None:
-        """Take the errors of a span of the rows, with shape (rows, alphas, targets)."""
+    def add(
+        self, which: Host, span: slice, columns: Host, errors: Array, predicted: Array | None = None
+    ) -> None:
+        """Take the errors of a span of the rows, with shape (rows, alphas, targets).
+
+        The predictions, less any constant, should be given too if they are known apart.
+        """
         space, xp, name = self.space, self.space.xp, self.scoring.name
         cells, shape = np.ix_(which, columns), errors.shape[1:]
         weights = None if self.weights is None else space.cast(self.weights[span], errors.dtype)
@@ -157,9 +171,11 @@ class Tally(Sums):
         elif name in ("explained_variance", "correlation"):
             values = errors
             if name == "correlation":
-                truth = self.truth(span, columns) - space.asarray(self._targets.means[columns])
+                origin, offset = (space.asarray(part[columns]) for part in self._targets[:2])
+                truth = (self.truth(span, columns) - origin) - offset
                 truth = xp.broadcast_to(space.cast(truth, errors.dtype)[:, None, :], errors.shape)
-                values = truth - errors
+                values = truth - errors if predicted is None else predicted
+                self._cancellation = float(xp.finfo(errors.dtype).eps) if predicted is None else 0.0
             weight = errors.shape[0] if weights is None else float(xp.sum(weights))
             if weight > 0:
                 mean = summed(values) / weight
@@ -197,7 +213,7 @@ class Tally(Sums):
     @cached_property
     def _targets(self) -> _TargetSums:
         space, count = self.space, self.data.targets.count
-        means, variation = np.zeros(count), np.zeros(count)
+        origins, offsets, variation = np.zeros((3, count))
         weights = space.ones(self.count) if self.weights is None else self.weights
         heaviest, shares = int(space.xp.argmax(weights)), weights[:, None] / self.weight
         for span in spans(count, max(1, 4 * space.block_entries // self.count)):
@@ -207,11 +223,13 @@ class Tally(Sums):
             truth = truth - origin
             offset = space.transposed_product(shares, truth)
             truth = truth - offset
-            means[span] = space.to_host(origin + offset)[0]
+            origins[span], offsets[span] = space.to_host(space.xp.concat([origin, offset]))
             variation[span] = space.to_host(space.dot(weights[:, None] * truth, truth))
-        return _TargetSums(means, variation)
+        return _TargetSums(origins, offsets, variation)
 
 
 class _TargetSums(NamedTuple):
-    means: Host
+    #: The means, in two parts.
+    origins: Host
+    offsets: Host
     variation: Host

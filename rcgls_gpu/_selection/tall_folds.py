@@ -135,8 +135,9 @@ class TallFold:
         has_digits = rounding <= ACCURACY * (
             squares if sums.scoring.name != "explained_variance" else spread
         )
-        if is_correlation:
+        if is_correlation:  # Without digits it cannot be judged, and is left to the rows.
             has_digits = products.rounding <= ACCURACY * products.quadratic
+            tolerated = np.where(has_digits, sums.tolerated(which, columns, sizes), np.inf)
         return (noise <= tolerated).all(axis=1), has_digits.all(axis=1)
 
     def _by_coefficients(self, factor: Factor, alphas: Host) -> _Products:

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from rcgls_backends.dispatch import is_host
-from rcgls_backends.interface.arrays import Host
+from rcgls_backends.interface.arrays import Host, library
 
 from .._answers import Answer
 from .._autograd.recording import needs_gradient
@@ -209,7 +209,19 @@ class Linear(Estimator):
     _centre: Centre | None = None
 
     def _terms(self, data: Samples) -> Terms:
-        return Terms(self.fit_intercept, data.weights, self.penalty_factor, self.positive)
+        return Terms(self.fit_intercept, data.weights, self._penalty_factors(), self.positive)
+
+    def _penalty_factors(self) -> Any:
+        """Return `penalty_factor`. It is read by position, so a Series' labels must not differ."""
+        factors, names = self.penalty_factor, getattr(self, "feature_names_in_", None)
+        if names is not None and library(factors) == "pandas":
+            labels = list(factors.index)
+            if labels != list(names) and set(labels) == set(names):
+                raise ValueError(
+                    "penalty_factor's labels are not in the order of X's columns; "
+                    "pass penalty_factor[X.columns]."
+                )
+        return factors
 
     def _fit(
         self,

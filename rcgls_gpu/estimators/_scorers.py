@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.metrics import check_scoring
+from sklearn.metrics import check_scoring, get_scorer_names
 from sklearn.utils import _safe_indexing
 
 from rcgls_backends.interface.arrays import Host
@@ -65,6 +65,11 @@ class Scorer:
             return
         if name == "correlation":
             raise ValueError("scoring='correlation' is for regressors; use 'accuracy' or None.")
+        if isinstance(name, str) and name not in get_scorer_names():
+            raise ValueError(
+                f"scoring={name!r} is unknown; use 'correlation', one of "
+                "sklearn.metrics.get_scorer_names(), or a callable."
+            )
         self.scoring = Scoring(None, keeps_errors=True)
         self.function = check_scoring(self._given, name)
         if parameters is None:

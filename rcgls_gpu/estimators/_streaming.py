@@ -214,7 +214,7 @@ class Streaming(Linear):
 
     def _penalty(self, operand: Operand) -> Array | None:
         space = operand.matrix.space
-        return check_factors("penalty_factor", self.penalty_factor, space, self.n_features_in_)
+        return check_factors("penalty_factor", self._penalty_factors(), space, self.n_features_in_)
 
     @contextmanager
     def _restored_on_error(self) -> Iterator[None]:

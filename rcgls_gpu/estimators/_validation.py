@@ -17,7 +17,7 @@ from rcgls_backends.array_api.matrix_free import is_operator
 from rcgls_backends.dispatch import is_host
 from rcgls_backends.interface.arrays import is_sparse, library
 
-from .._problems.inputs import is_complex, is_numeric_frame, numeric_array
+from .._problems.inputs import is_complex, is_numeric_frame, numeric_array, refuse_times
 from ._arrays import to_host
 
 #: NumPy's kinds of real number: boolean, signed, unsigned and floating.
@@ -37,6 +37,8 @@ def check_X(estimator: Any, X: Any, reset: bool) -> Any:
         if X.ndim == 2 and X.size and is_numeric_frame(X):
             _check_columns(estimator, X, X.columns, reset)
             return _real_array("X", X)
+        if X.ndim == 2:
+            refuse_times("X", X)
     elif is_operator(X):
         raise ValueError("X is a linear operator, which estimators do not take; use ridge.")
     elif not is_host(X) or hasattr(X, "todense"):

@@ -171,3 +171,26 @@ def test_a_scorer_that_takes_no_weights_is_named():
 def test_a_new_fit_forgets_the_stored_errors():
     model = RidgeCV(store_cv_results=True).fit(*linear(30, 3))
     assert not hasattr(model.set_params(store_cv_results=False).fit(*linear(20, 3)), "cv_results_")
+
+
+@pytest.mark.parametrize("shape", [(60, 5), (24, 40)])
+@pytest.mark.parametrize("targets", [1, 70])
+@pytest.mark.parametrize("offset", [0, 1.7e9])
+def test_the_correlation_of_tiny_predictions(shape, targets, offset):
+    (X, y), alphas = linear(*shape), np.geomspace(1, 1e20, 11)
+    Y = np.tile(offset + y[:, None], targets)
+    scores = RidgeCV(alphas, cv=3, scoring="correlation").fit(X, Y).cv_scores_
+    for alpha, score in zip(alphas, scores, strict=True):
+        folds = [
+            (X[b] @ exact_ridge(X[a], Y[a, 0], alpha, True), y[b]) for a, b in KFold(3).split(X)
+        ]
+        assert score == pytest.approx(np.mean([stats.pearsonr(*p)[0] for p in folds]), abs=1e-3)
+
+
+def test_tables_that_cannot_be_meant_as_they_stand():
+    X, y = linear(20, 3)
+    frame = pd.DataFrame(X, columns=list("abc"))
+    with pytest.raises(ValueError, match=r"dates or durations in the columns \['t'\]"):
+        RidgeCV().fit(frame.assign(t=pd.date_range("2020", periods=20, tz="UTC")), y)
+    with pytest.raises(ValueError, match="not in the order of X's columns"):
+        RidgeCV(penalty_factor=pd.Series({"c": 9, "b": 1, "a": 1})).fit(frame, y)
