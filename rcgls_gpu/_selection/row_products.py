@@ -27,7 +27,7 @@ class GivenEquations(KernelEquations):
     """The data supplies the targets, the weights and the intercept. Its matrix is not read."""
 
     def __init__(self, data: Data, products: RowProducts) -> None:
-        super().__init__(data, 0.0)
+        super().__init__(data, 0.0, data.space.dtype)
         self.products = products
 
     def row_products(self) -> tuple[Array, float, bool]:
