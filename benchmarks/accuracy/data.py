@@ -20,7 +20,7 @@ MANY = 64
 _FAMILIES = [*families.ALL, families.ordinary, families.ordinary, families.timestamps]
 _FILL_VALUES = -9999.0, 1e20, 9.96921e36
 #: With these limits nothing can be factored.
-_AS_LARGE = {
+AS_LARGE = {
     "rcgls_gpu._planning.costs.GRAM_BUDGET": 0,
     "rcgls_gpu._planning.factors.MOST_PRODUCTS": -1,
 }
@@ -228,7 +228,7 @@ def draw_solver_options(
     """
     options, epochs = draw_tol(trial, dtype), 5 if storage in _SLOW_STORAGES else 60
     if trial.chance(0.2 / solves):
-        trial.patches |= _AS_LARGE
+        trial.patches |= AS_LARGE
         trial.note("as large")
         options[limit_name] = epochs
     if trial.chance(0.2 / solves):

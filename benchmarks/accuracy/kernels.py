@@ -9,7 +9,7 @@ import numpy as np
 from rcgls_gpu import estimators
 
 from . import reference
-from .data import Data, draw_data, draw_solver_options
+from .data import AS_LARGE, Data, draw_data, draw_solver_options
 from .functions import breaks_definiteness
 from .judge import ACCURACY, MUCH_WORSE, judge_coefficients, prediction_errors, promises_predictions
 from .reference import rounded
@@ -106,6 +106,10 @@ def kernel_ridge(trial: Trial) -> None:
         options |= draw_solver_options(trial, data.X.dtype, data.storage, "max_iter")
         if options["kernel"] in ("sigmoid", "additive_chi2"):  # They are always factored.
             trial.patches.clear()
+        elif options["kernel"] in ("linear", "poly") and trial.chance(0.1):
+            trial.note("as large, with alpha lost in the rounding of K")
+            trial.patches, trial.may_factor = trial.patches | AS_LARGE, False
+            options |= {"alpha": 1e-18, "max_iter": 300}
         elif trial.chance(0.3 if options["kernel"] == "rbf" else 0.1):
             options |= {"cache_size": 1e-6, "max_iter": 60, "method": trial.pick("auto", "sweep")}
             trial.may_factor = False
