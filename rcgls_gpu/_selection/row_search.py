@@ -35,7 +35,7 @@ _BATCH_ENTRIES, _TARGETS_PER_ROW = 1 << 23, 2
 #: The entries of the targets that are multiplied at once, at the least.
 _LEAST_TILE_ENTRIES = 1 << 21
 #: The inverted blocks that are kept for the walk's way back take at most this many times K's size.
-_KEPT_INVERSES = 2
+_KEPT_INVERSES = 3
 #: Scores this close, relatively, are level. A walk goes on over level ground.
 _LEVEL = 1e-6
 #: The targets that test the walk, and the most that they may lose by it on average. The loss is

@@ -298,7 +298,7 @@ def test_a_downhill_kernel_search_reports_true_scores_and_nan():
 @pytest.mark.slow
 def test_chromosomes_as_bands_and_cages_as_groups(data):
     mice = np.load(data / "mice_genotypes.npz")
-    X, y, cages = mice["A"][:600], mice["traits"][:600], mice["cage"][:600]
+    X, y, cages = mice["A"][:600], mice["b"][:600], mice["cage"][:600]
     bands = np.unique(mice["chromosome"], return_inverse=True)[1]
     alphas = np.geomspace(1, 1e6, 13)
     model = BandedRidgeCV(mice["chromosome"], alphas, n_iter=3, cv=GroupKFold(4))
@@ -434,6 +434,12 @@ def test_progress(capsys):
 def test_bad_parameters(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*banded(*WIDE, 2)[:2])
+
+
+def test_leave_one_out_is_refused_where_it_does_not_fit(monkeypatch):
+    monkeypatch.setattr("rcgls_gpu._selection.search.capacity", lambda space: 0)
+    with pytest.raises(ValueError, match="set cv=5"):
+        BandedRidgeCV(cv=None).fit(*banded(*TALL, 2)[:2])
 
 
 def test_nan_in_a_wide_x():
