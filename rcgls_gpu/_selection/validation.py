@@ -54,6 +54,11 @@ class Validation:
     def by_search(self, search: Search, progress: Progress) -> Host:
         """Return the table of a ridge problem's own search."""
         if self.splits is None:
+            if not search.has_leave_one_out:
+                raise ValueError(
+                    "Leave-one-out takes neither a Dask array nor an X whose Gram matrix is too "
+                    "large for the memory; set cv=5."
+                )
             return self.score(search.leave_one_out(progress))
         return self.mean_score(search.by_folds(self.splits, len(self.splits), progress))
 

@@ -344,7 +344,7 @@ def test_constant_targets(shape):
 
 def test_small_batches_and_unstored_bands_change_nothing(monkeypatch):
     X, y, bands = banded(*WIDE, 300)
-    model = BandedRidgeCV(bands, ALPHAS, n_iter=WEIGHTINGS)
+    model = BandedRidgeCV(bands, ALPHAS, n_iter=WEIGHTINGS, search="exhaustive")
     scores, predictions = model.fit(X, y).cv_scores_, model.predict(X)
     monkeypatch.setattr(row_search, "_BATCH_ENTRIES", 1)
     monkeypatch.setattr(banded_search, "_MEMORY_SHARE", 10**12)
