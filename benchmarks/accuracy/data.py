@@ -32,11 +32,6 @@ _FLOAT32_FIRST = {
     "rcgls_gpu._driver.choice._FLOAT64_STEPS": 0,
     "rcgls_gpu._driver.choice._SAMPLING_EPOCHS": 0,
 }
-#: With these, a few classes are summed as many are.
-_AS_MANY_CLASSES = {
-    "rcgls_gpu._direct.classes._CLASSES": 3,
-    "rcgls_gpu._direct.classes._COLUMNS": 3,
-}
 #: Iterations on these take far longer, so they get few epochs.
 _SLOW_STORAGES = "Dask", "array API"
 PAPER_METHODS = "rcgls", "grcd", "rcgls-sparse", "ridge-sketch"
@@ -192,8 +187,6 @@ def draw_labels(trial: Trial, data: Data, classes: int) -> Any:
     ranks = np.argsort(np.argsort(data.Y[counted, 0], kind="stable"))
     labels = np.zeros(len(data.X), int)
     labels[counted] = classes * (ranks / len(ranks)) ** trial.pick(1, 1.5)
-    if not trial.outcome.has_defaults and classes > 3:
-        trial.patches |= _AS_MANY_CLASSES
     present = np.unique(labels)
     data.Y = np.where(labels[:, None] == (present if len(present) > 2 else present[1:]), 1.0, -1.0)
     return labels

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rcgls_gpu import estimators
 
@@ -22,7 +23,9 @@ KERNELS = (
 
 
 def rational_quadratic(a: Any, b: Any) -> float:
-    """A kernel as a user would write one."""
+    """A kernel as a user would write one. It gets sparse rows if X is sparse."""
+    if sparse.issparse(a):
+        a, b = a.toarray(), b.toarray()
     return 1 / (1 + float(np.sum((a.astype(float) - b) ** 2)))
 
 

@@ -16,12 +16,18 @@ from .searches import judge_search
 from .trial import Trial
 
 _SCORES = "r2", "neg_mean_squared_error", "explained_variance", "correlation"
+#: With these, a few classes are summed as many are.
+_AS_MANY_CLASSES = {
+    "rcgls_gpu._direct.classes._CLASSES": 3,
+    "rcgls_gpu._direct.classes._COLUMNS": 3,
+}
 
 
 def _draw_options(trial: Trial, data: Data, has_penalty: bool) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if trial.outcome.has_defaults:
         return options
+    trial.patches |= _AS_MANY_CLASSES
     if trial.chance(0.25):
         options["fit_intercept"] = False
     if has_penalty and trial.chance(0.12):
