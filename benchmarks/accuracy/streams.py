@@ -61,7 +61,7 @@ def fit_in_batches(
 def fixed_alpha(trial: Trial) -> None:
     name = trial.pick("Ridge", "Ridge", "LinearRegression", "RidgeClassifier")
     data, has_penalty = draw_data(trial, draw_shape(trial), frames=True), name != "LinearRegression"
-    y = draw_labels(trial, data, trial.pick(2, 3)) if name == "RidgeClassifier" else data.y
+    y = draw_labels(trial, data, trial.pick(2, 3, 3, 4)) if name == "RidgeClassifier" else data.y
     options = _draw_options(trial, data, has_penalty)
     if has_penalty and not trial.outcome.has_defaults:
         options["alpha"] = draw_alpha(trial, data)
