@@ -191,10 +191,18 @@ class KernelRegression:
 
     def _least_squares(self, system: System, alpha: float, targets: Host) -> Result:
         """Solve a system that is indefinite or singular, as scikit-learn does."""
-        operand = Operand(as_matrix(self._shifted(system, alpha)), note=self.operand.note)
+        xp, shifted = self.space.xp, self._shifted(system, alpha)
+        operand = Operand(as_matrix(shifted), note=self.operand.note)
         b = self.space.take(self.b, targets, axis=1)
         job = Regression(operand, b, Terms(), replace(self.options, tol=self._tol_on_z))
         (result,) = job.solve([(0.0, None)], None, self.progress)
+        # With alpha above 0 the system has an exact solution. A residual beyond rounding shows that
+        # least squares took it for singular, and left out what may be most of that solution.
+        sizes = self.space.to_host(xp.linalg.vector_norm(result.x, axis=0))
+        rounding = self.size * ROUNDOFF * float(xp.linalg.matrix_norm(shifted)) * sizes
+        if alpha > 0 and (result.residual_norm > _EIGENVALUE_ROUNDOFFS * rounding).any():
+            status = Status.PRECISION_LIMIT
+            result = replace(result, converged=False, status=status, error_bound=math.inf)
         return replace(result, alpha=alpha)
 
     def _truncated(self, system: System, alpha: float, targets: Host) -> Result:

@@ -54,7 +54,7 @@ def _to_numpy(name: str, value: Any) -> Any:
         if value.ndim == 2:
             refuse_times(name, value)
         value = _from_frame(value)
-    if isinstance(value, dict):
+    if type(value) is dict:
         raise ValueError(f"{name} is a dictionary; pass its numbers as an array, in order.")
     if is_sparse(value):
         return value
