@@ -27,6 +27,8 @@ LEAST_TOL = 1e-12
 ROUNDING_MARGIN = 20
 #: With no bound, an iteration runs until it would have converged at this condition number.
 _ASSUMED_CONDITION = 1e4
+#: The floor is a worst case, so a descent is mere rounding only below this share of it.
+_MERE_ROUNDING = 0.1
 
 
 class Errors(NamedTuple):
@@ -127,7 +129,10 @@ class Criterion:
         if self.null_sample is not None and problem.alphas.all():
             # Along a vector that is only nearly null, the answer is the descent over alpha.
             along = space.to_host(space.transposed_product(self.null_sample, point.descent))[0]
-            error = error + np.abs(along) / problem.alphas
+            hidden = np.abs(along) / problem.alphas
+            # No step removes what is left of it once the descent is mere rounding.
+            stays = error < _MERE_ROUNDING * floor
+            error, floor = error + np.where(stays, 0, hidden), floor + np.where(stays, hidden, 0)
         return Errors(norm, error, floor, cast)
 
     def _null_space_error(self, problem: Problem, point: Point) -> Host | float:

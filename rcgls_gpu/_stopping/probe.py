@@ -221,9 +221,13 @@ def probe_columns(
         return from_preconditioner(problem, below, 1.0), probe
     least = float(space.xp.min(space.xp.where(probe.diagonal > 0, probe.diagonal, space.xp.inf)))
     criterion = _without_null_space(problem, found.lowest * least - shift)
-    if criterion.needs_row_space and side is problem.side:
-        criterion = replace(criterion, null_sample=probe.null_sample(side))
-    return criterion, probe
+    if not criterion.needs_row_space or found.full_rank or not problem.alphas.any():
+        return criterion, probe
+    if side is not problem.side:
+        # Rows that are nearly dependent leave a nearly null vector, which only x's side can sample.
+        sampled, probe = probe_columns(problem, problem.side, shift, epochs, rng)
+        return sampled and replace(criterion, null_sample=sampled.null_sample), probe
+    return replace(criterion, null_sample=probe.null_sample(side)), probe
 
 
 def probe_factor(problem: Problem, M: Preconditioner, rng: np.random.Generator) -> Criterion | None:

@@ -178,3 +178,32 @@ def test_repeated_indicators_at_a_tiny_alpha_with_no_factorisation(unfactored):
     A, b = np.hstack([A, A[:, :3]]), problem(300, 1)[1]
     result = quietly(sparse.csr_array(A), b, 1e-12, fit_intercept=True)
     assert_solves(result, exact_ridge(A, b, 1e-12, True))
+
+
+@pytest.mark.parametrize("alpha", [1e-3, 1e-6])
+@pytest.mark.parametrize(("rate", "is_exact"), [(0.92, False), (1.0, True)])
+def test_a_derived_row_of_wide_data_with_no_factorisation(unfactored, alpha, rate, is_exact):
+    rng = np.random.default_rng(0)
+    amounts = np.round(np.exp(rng.normal(12, 1, (6, 20))))
+    X, y = np.vstack([amounts, rate * amounts[0]]), rng.normal(size=7)
+    result = quietly(X, y, alpha)
+    assert_honest(result, exact_ridge(X, y, alpha))
+    assert error(result.x, exact_ridge(X, y, alpha)) < 1e-6 or not is_exact
+    assert result.epochs < 500
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_wide_data_at_a_tiny_alpha_with_no_factorisation(unfactored, fit_intercept):
+    A, b = problem(20, 60)[:2]
+    result = quietly(A, b, 1e-12, fit_intercept=fit_intercept)
+    assert_solves(result, exact_ridge(A, b, 1e-12, fit_intercept))
+
+
+def test_a_repeated_row_at_a_tiny_alpha_does_not_use_up_the_epochs(unfactored):
+    rng = np.random.default_rng(0)
+    amounts = np.round(np.exp(rng.normal(12, 1, (6, 20))))
+    X, y = np.vstack([amounts, amounts[0]]), rng.normal(size=7)
+    y[-1] = y[0]
+    result = quietly(X, y, 1e-10, fit_intercept=True)
+    assert_honest(result, exact_ridge(X, y, 1e-10, True))
+    assert result.epochs < 500
