@@ -47,8 +47,10 @@ class Schedule:
         lines, size = self.permutation, len(self.permutation)
         if self.run_length is not None:
             # The runs' ends move from pass to pass.
-            starts = np.arange(-rng.integers(self.run_length), size, self.run_length)
-            kernels.native.concatenate_runs(rng.permutation(starts), self.run_length, lines)
+            first = -(_random_bits(rng) % self.run_length)
+            starts = np.arange(first, size, self.run_length, dtype=np.int64)
+            shuffle(starts, rng, len(starts))
+            kernels.native.concatenate_runs(starts, self.run_length, lines)
         shuffle(lines, rng, self.run_length or size)
 
         is_slow = self.recent_decrease > self.threshold
@@ -71,4 +73,9 @@ class Schedule:
 
 def shuffle(order: Host, rng: np.random.Generator, run_length: int) -> None:
     """Shuffle in place, within each run of that length."""
-    kernels.native.shuffle(order, int(rng.integers(2**62)), run_length)
+    kernels.native.shuffle(order, _random_bits(rng), run_length)
+
+
+def _random_bits(rng: np.random.Generator) -> int:
+    """Return the generator's next word, in a fraction of the time that `integers` takes."""
+    return int(rng.bit_generator.random_raw())
