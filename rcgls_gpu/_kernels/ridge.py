@@ -196,11 +196,12 @@ class KernelRegression:
         b = self.space.take(self.b, targets, axis=1)
         job = Regression(operand, b, Terms(), replace(self.options, tol=self._tol_on_z))
         (result,) = job.solve([(0.0, None)], None, self.progress)
-        # With alpha above 0 the system has an exact solution. A residual beyond rounding shows that
-        # least squares took it for singular, and left out what may be most of that solution.
+        # With alpha above 0 the system has an exact solution. A residual beyond the bound shows
+        # that least squares took it for singular, and left out what may be most of that solution.
         sizes = self.space.to_host(xp.linalg.vector_norm(result.x, axis=0))
-        rounding = self.size * ROUNDOFF * float(xp.linalg.matrix_norm(shifted)) * sizes
-        if alpha > 0 and (result.residual_norm > _EIGENVALUE_ROUNDOFFS * rounding).any():
+        relative = result.error_bound + _EIGENVALUE_ROUNDOFFS * self.size * ROUNDOFF
+        allowed = relative * float(xp.linalg.matrix_norm(shifted)) * sizes
+        if alpha > 0 and (result.residual_norm > allowed).any():
             status = Status.PRECISION_LIMIT
             result = replace(result, converged=False, status=status, error_bound=math.inf)
         return replace(result, alpha=alpha)
