@@ -67,8 +67,18 @@ class Gram:
         return shift if self.live is None else shift + self.filler
 
     @cached_property
-    def eigendecomposition(self) -> Eigendecomposition:
-        return Eigendecomposition(self)
+    def spectrum(self) -> tuple[Array, Array]:
+        """The float64 eigenvalues, in rising order, and the T of `Eigendecomposition`."""
+        space, matrix = self.space, self.matrix
+        if self.live is not None:
+            matrix = space.symmetric(matrix, space.cast(self.filler, matrix.dtype))
+        # Scaling the unknowns turns the penalty into the identity.
+        scale = None if self.penalty is None else space.cast(self.penalty**-0.5, matrix.dtype)
+        if scale is not None:
+            matrix = scale[:, None] * matrix * scale
+        values, vectors = space.eigh(matrix)
+        live = None if self.live is None else space.cast(self.live, matrix.dtype)
+        return space.cast(values, space.dtype), scaled(live, scaled(scale, vectors))
 
 
 class Factor(ABC):
@@ -171,20 +181,8 @@ class Eigendecomposition(Factor):
     kind, name = "eigendecomposition", "an eigendecomposition"
 
     def __init__(self, gram: Gram) -> None:
-        space, xp, matrix = gram.space, gram.space.xp, gram.matrix
-        if gram.live is not None:
-            matrix = space.symmetric(matrix, space.cast(gram.filler, matrix.dtype))
-        # Scaling the unknowns turns the penalty into the identity.
-        penalty = space.ones(gram.size) if gram.penalty is None else gram.penalty
-        scale = space.cast(penalty**-0.5, matrix.dtype)
-        if gram.penalty is not None:
-            matrix = scale[:, None] * matrix * scale
-        values, vectors = space.eigh(matrix)
-        if gram.live is not None:
-            scale = scale * space.cast(gram.live, matrix.dtype)
-        if gram.penalty is not None or gram.live is not None:
-            vectors = scale[:, None] * vectors
-        values = space.cast(values, space.dtype)
+        xp, (values, vectors) = gram.space.xp, gram.spectrum
+        penalty = gram.space.ones(gram.size) if gram.penalty is None else gram.penalty
         #: The eigenvalues, in rising order, without their signs.
         self.values, self.matrix = xp.abs(values), vectors
         error = _EIGENVALUE_ROUNDOFFS * gram.unit_roundoff * self.values[-1]
@@ -223,9 +221,9 @@ def factors(
         return
     count, cube = np.count_nonzero(unsettled), float(gram.size) ** 3
     one_by_one = count * costs.CHOLESKY * cube + (count - 1) * (extra_flops + gram.space.call_flops)
-    together = 0.0 if "eigendecomposition" in vars(gram) else costs.EIGENDECOMPOSITION * cube
+    together = 0.0 if "spectrum" in vars(gram) else costs.EIGENDECOMPOSITION * cube
     if count > 1 and gram.least_penalty > 0 and together < one_by_one:
-        yield gram.eigendecomposition, np.flatnonzero(unsettled)
+        yield Eigendecomposition(gram), np.flatnonzero(unsettled)
     for index in np.flatnonzero(unsettled):
         for build in (partial(Cholesky.of, gram), last_resort):
             factor = build(float(alphas[index])) if unsettled[index] else None

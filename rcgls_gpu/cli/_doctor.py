@@ -36,6 +36,7 @@ _SOLVES: dict[str, tuple[list[float], int, dict[str, Any]]] = {
     "eigenvectors": ([1.0, 10.0], 64, {"method": "whitened"}),
     "QR": ([0.0], 1, {"method": "whitened", "side": "dual"}),
 }
+_DRAWN_BLOCKS = {"sketch": "uniform", "block_size": 35}
 #: The sample's shape. Its longest columns take more than one warp.
 _ROWS, _COLUMNS = 300, 70
 #: The largest relative error that is allowed of a kernel, and of a whole solve.
@@ -112,11 +113,9 @@ def _check_kernels(A: Any) -> str | None:
     return ", ".join(faults) or None
 
 
-def _check_solve(
-    dtype: str, alphas: list[float], targets: int, options: dict[str, Any]
-) -> str | None:
+def _check_solve(A: Any, alphas: list[float], targets: int, options: dict[str, Any]) -> str | None:
     """Return what is wrong with a whole solve on the device, or None."""
-    A, b = _sample().astype(dtype), np.random.default_rng(1).standard_normal((_ROWS, targets))
+    b = np.random.default_rng(1).standard_normal((_ROWS, targets))
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
         results = ridge_path(
@@ -124,7 +123,7 @@ def _check_solve(
         )
     padded_b = np.vstack([b, np.zeros((_COLUMNS, targets))])
     for result in results:
-        stacked_A = np.vstack([A, result.alpha**0.5 * np.eye(_COLUMNS)])
+        stacked_A = np.vstack([_sample().astype(A.dtype), result.alpha**0.5 * np.eye(_COLUMNS)])
         truth = np.linalg.lstsq(stacked_A, padded_b)[0]
         if not np.linalg.norm(result.x - truth) <= _SOLVE_TOLERANCE * np.linalg.norm(truth):
             return "the answer differs from LAPACK's"
@@ -139,7 +138,15 @@ def _checks() -> Iterator[tuple[str, Callable[[], str | None]]]:
         yield f"kernels, {name}", partial(_check_kernels, A)
     yield "CUDA graphs", health.graph_fault
     for (name, arguments), dtype in product(_SOLVES.items(), ("float32", "float64")):
-        yield f"solve by {name}, {dtype}", partial(_check_solve, dtype, *arguments)
+        yield (
+            f"solve by {name}, {dtype}",
+            partial(_check_solve, _sample().astype(dtype), *arguments),
+        )
+    # Steps in float32, and blocks that the device draws, have no exact match on the CPU.
+    for name, A in _storages():
+        if name.startswith("csc float32"):
+            yield f"sweep, {name}", partial(_check_solve, A, *_SOLVES["sweep"])
+            yield f"draws, {name}", partial(_check_solve, A, [300.0], 1, _DRAWN_BLOCKS)
 
 
 def describe_device() -> str:

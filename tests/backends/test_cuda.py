@@ -40,7 +40,8 @@ def test_nvrtc_compiles_every_kernel(cupy, file, architecture):
 def test_doctor_launches_every_kernel_and_library(stats, capsys):
     assert _main(["doctor"]) == 0, capsys.readouterr().out
     mangled = {name: runtime._function(name, (), 0).name for name in EVERY_KERNEL}
-    assert [name for name in EVERY_KERNEL if mangled[name] not in stats.kernels] == []
+    missed = [name for name in EVERY_KERNEL if mangled[name] not in stats.kernels]
+    assert not missed, " ".join(missed)
     called = " ".join(stats.library).lower()
     assert all(
         name in called for name in ("gemm", "gemv", "syrk", "trsm", "potrf", "syevd", "geqrf")

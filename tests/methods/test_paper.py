@@ -185,7 +185,11 @@ def weighted_and_centred(A, b, side):
         ("long lines", "primal", "partition", 20),
     ],
 )
-def test_every_form_of_algorithm_2_has_the_iterates_of_algorithm_1(xp, kind, side, sketch, q):
+def test_every_form_of_algorithm_2_has_the_iterates_of_algorithm_1(
+    xp, monkeypatch, kind, side, sketch, q
+):
+    # All forms must get the same blocks, so a device may not draw its own.
+    monkeypatch.setattr("rcgls_gpu.methods._rcgls_fused.DrawingStepper", type(None))
     A, b = generated(kind)
     plain, stored = (weighted_and_centred(M, b, side) for M in (A, xp.matrix(A)))
 
