@@ -23,6 +23,8 @@ from .._problems.targets import Targets
 from .classes import class_products, sums_by_class
 from .data import Data
 
+#: The most targets whose products with A are formed in one pass.
+TARGET_BATCH = 2048
 #: The roundings of a product besides those of its sum: in the shift, the weights and the centring.
 _FURTHER_ROUNDOFFS = 8
 #: The most arrays in one fused sum, since a device limits the arguments of a kernel.
@@ -186,8 +188,15 @@ def merged(parts: Sequence[Moments]) -> Moments:
 
 
 def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
-    """Pass once over the data. Products are formed in `dtype`; all else is in float64."""
+    """Pass over the data, once for each batch of targets.
+
+    Products are formed in `dtype`; all else is in float64.
+    """
     matrix, space = data.matrix, data.space
+    if data.targets.count > TARGET_BATCH:
+        first, *rest = (data.of_targets(span) for span in spans(data.targets.count, TARGET_BATCH))
+        parts = [moments_of(some, dtype, with_gram=False) for some in rest]
+        return _side_by_side([moments_of(first, dtype, with_gram), *parts])
     data.work.epochs += 1.0
     if matrix.rates.partitions:
         assert isinstance(matrix, Partitioned)
@@ -216,6 +225,20 @@ def moments_of(data: Data, dtype: Any, with_gram: bool = True) -> Moments:
         float(sums.additions + _FURTHER_ROUNDOFFS),
     )
     return about_origin._plus_row(-weight, offset, target_offset)
+
+
+def _side_by_side(parts: list[Moments]) -> Moments:
+    """Join the moments of the same rows with different targets. The first has the Gram matrix."""
+    xp = space_of(parts[0].cross).xp
+    means = zip(*(part.target_mean for part in parts), strict=True)
+    return replace(
+        parts[0],
+        target_mean=Mean(*(xp.concat(arrays) for arrays in means)),
+        cross=xp.concat([part.cross for part in parts], axis=1),
+        squares=xp.concat([part.squares for part in parts]),
+        target_magnitudes=xp.concat([part.target_magnitudes for part in parts]),
+        roundoffs=max(part.roundoffs for part in parts),
+    )
 
 
 def _dense_sums(data: Data, dtype: Any, with_gram: bool) -> RowProducts:

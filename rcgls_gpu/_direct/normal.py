@@ -17,11 +17,9 @@ from .._planning import costs
 from .data import Data
 from .equations import Equations, Evaluation, RightHandSides, Solution
 from .factor import QR, Factor, Gram
-from .moments import Moments, moments_of
+from .moments import TARGET_BATCH, Moments, moments_of
 from .singular import PseudoInverse
 
-#: The most targets whose products with A are formed in one pass.
-TARGET_BATCH = 2048
 #: The relative error that a squared residual may have, by a cautious estimate, if it is taken from
 #: float64 or from float32 moments. The real error is ten or more times less.
 _RESIDUAL_ERROR, _FLOAT32_RESIDUAL_ERROR = 1e-6, 0.005

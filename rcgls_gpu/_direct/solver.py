@@ -16,7 +16,7 @@ from .._result import Plan, Record
 from .checks import CheckedFactor
 from .equations import Equations
 from .factor import Factor, factors
-from .normal import TARGET_BATCH
+from .moments import TARGET_BATCH
 
 #: A batch's x is small beside the data, but has this many columns, so that products with it are
 #: quick, if that takes no more than the second number of entries.

@@ -23,6 +23,8 @@ from .request import PROBE_SLOWDOWN, Request
 
 #: The work of visiting a column in a sweep and of updating its unknown, in stored entries.
 _COLUMN_WORK = 48
+#: The same within a block, whose unknowns are updated together.
+_BLOCK_COLUMN_WORK = 24
 #: The logarithm of the fall in error for which the two sides' sweeps are compared.
 _COMPARED_REDUCTION = 9.0
 
@@ -81,8 +83,9 @@ def sweep(request: Request) -> Candidate | None:
     return _priced(request, sweep_on(request, side, why, costs.QUICK))
 
 
-def _sweep_time(side: Side) -> float:
-    return 1.0 + _COLUMN_WORK * side.size / max(side.matrix.entries, 1)
+def _sweep_time(side: Side, block_size: int) -> float:
+    work = _COLUMN_WORK if block_size == 1 else _BLOCK_COLUMN_WORK
+    return 1.0 + work * side.size / max(side.matrix.entries, 1)
 
 
 def sweep_on_longer_side(request: Request) -> Candidate | None:
@@ -95,8 +98,9 @@ def sweep_on_longer_side(request: Request) -> Candidate | None:
     if candidate.block_size != 1 and not side.is_sparse:
         return None
     sweeps = forecast.singular_sweeps(request.stiffness(side))
-    time = sweeps * _sweep_time(side)
-    candidate = replace(candidate, time_constant=time / _sweep_time(request.side))
+    q = candidate.block_size or 1
+    time = sweeps * _sweep_time(side, q)
+    candidate = replace(candidate, time_constant=time / _sweep_time(request.side, q))
     rival = costs.QUICK if request.side.matrix.rates.sweeps else WHOLE_PASSES
     if not side.matrix.by_columns or _COMPARED_REDUCTION * time > rival:
         # It never runs first, but it may replace a slow iteration.

@@ -19,7 +19,7 @@ from rcgls_backends.interface.space import Space
 from .._direct import bound
 from .._direct.dual import RowEquations
 from .._direct.factor import Factor, factors
-from .._direct.normal import TARGET_BATCH
+from .._direct.moments import TARGET_BATCH
 from .._progress import Progress
 from .interpolation import Interpolation, interpolation_for
 from .scores import ACCURACY, Tally

@@ -10,7 +10,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import Array, Host, spans
 
 from .._direct.data import Data
-from .._direct.normal import TARGET_BATCH
+from .._direct.moments import TARGET_BATCH
 
 #: The scores that depend only on the size of the errors. None is the mean over the rows of minus
 #: the weighted squared error, as scikit-learn's leave-one-out has it.

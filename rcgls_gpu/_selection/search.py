@@ -22,7 +22,7 @@ from rcgls_backends.interface.memory import capacity
 from .._direct.checks import MANY_TARGETS
 from .._direct.data import Data
 from .._direct.dual import DualEquations, RowEquations
-from .._direct.moments import Moments, merged, moments_of
+from .._direct.moments import TARGET_BATCH, Moments, merged, moments_of
 from .._direct.normal import NormalEquations
 from .._driver import choice
 from .._driver.regression import Regression
@@ -42,8 +42,6 @@ STAND_IN_FOLDS = 5
 _GRAM_COPIES = 6
 #: The most splits that are treated together, and the share of the memory that their moments take.
 MOST_SPLITS, _MEMORY_SHARE = 64, 8
-#: The entries that the products of all parts with a batch of targets may take, at the least.
-_CROSS_ENTRIES = 1 << 25
 #: A fold that iterates to a rough `tol` from the alpha before takes this share of a whole solve.
 _FOLD_SHARE = 0.5
 #: Float32 holds the squares of numbers in this range, and of errors that are far smaller.
@@ -213,7 +211,8 @@ class Search:
         used = np.unique(np.concatenate([part for split in group.members for part in split]))
         unsettled = np.zeros((len(tallies), len(self.alphas)), bool)
         # A further batch of targets means factoring again, so batches are large.
-        batches = tallies[0].batches(max(4 * size, _CROSS_ENTRIES // (size * len(used))))
+        room = data.columns_at_once * self.job.rows // (size * len(used))
+        batches = tallies[0].batches(max(4 * size, TARGET_BATCH, room))
         for number, batch in enumerate(batches):
             parts = {index: self._moments_of(group.parts[index], batch) for index in used}
             for place, (members, tally) in enumerate(zip(group.members, tallies, strict=True)):

@@ -199,10 +199,9 @@ class _Pass:
             inverse = scaled(space.ratio(space.ones(roots.shape[0]), roots), inverse)
         R, inverse = space.cast(R, dtype), space.cast(inverse, dtype)
         filters, means = space.cast(self.filters, dtype), self.moments.target_mean.value
-        stored = data.targets.stored_rows(span)
         for batch, c in zip(tally.batches(), rotated, strict=True):
-            wide = space.cast(stored[:, batch], space.dtype)
-            b = space.shifted(wide, means[batch] if data.intercept else None, roots, dtype)
+            b = space.cast(data.of_targets(batch).targets.stored_rows(span), space.dtype)
+            b = space.shifted(b, means[batch] if data.intercept else None, roots, dtype)
             for own, fitted in _filtered_products(space, R, filters, c, self.interpolation):
                 if only_squares:
                     squares = space.error_squares(fitted, b[own, :], inverse[own, :])

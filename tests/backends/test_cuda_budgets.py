@@ -87,7 +87,7 @@ def test_blocks_go_to_float32_cublas_with_no_copy(stats, cupy, order, options):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Make a temporary block as small a part of the test's data as it is of large data."""
-    monkeypatch.setattr(CudaSpace, "block_entries", 1 << 18)
+    monkeypatch.setattr(CudaSpace, "block_entries", 1 << 16)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

@@ -50,7 +50,7 @@ def outputs(matrix, k):
     design = Design(matrix, draw(rows), space.zeros(rows, 1) + 1.0)
     problem = design.problem(design.sides["primal"], np.full(k, 2.0), draw(rows, k))
     for name in ("grcd", "rcgls"):
-        sampler = Sampler("uniform", size, size // 3, None, False, np.random.default_rng(2))
+        sampler = Sampler("partition", size, size // 3, None, False, np.random.default_rng(2))
         if isinstance(matrix, FusedSteps):
             method = FusedRcgls(problem, None, sampler, name, False)
         else:

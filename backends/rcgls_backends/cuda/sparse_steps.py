@@ -134,9 +134,12 @@ class _Workspace:
             "history": 2 * k * self.longest_run * _SINCE_FIELDS if momentum else 0,
         }
         state: Any = space.zeros(sum(sizes.values()))
-        parts, start = {}, 0
+        parts: dict[str, Any] = {}
+        start = 0
         for name, count in sizes.items():
-            parts[name], start = state[start : start + count], start + count
+            # An empty part at the end would point into whichever array comes next.
+            parts[name] = state[start : start + count] if count else None
+            start += count
 
         def packed(x: Array | None) -> Array | None:
             return None if x is None else space.packed(x)
