@@ -5,7 +5,7 @@
     python -m benchmarks.survey RidgeCV          # only fits with this in their description
     python -m benchmarks.survey --seed 1 17 42   # replay two fits, with their plans
 
-Seed 0 is the one that is reported, so tune on others. The exit status is 1 if one of our answers
+Seed 100 is the one that is reported, so tune on others. The exit status is 1 if one of our answers
 misses its `tol` without a warning.
 """
 
@@ -206,7 +206,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("rows", nargs="*", help="groups, words of a description, or draws' numbers")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=100)
     parser.add_argument("--draws", type=int, default=240, help="how many, before any are left out")
     parser.add_argument("--worst", type=int, default=10, help="how many to list again at the end")
     parser.add_argument("--list", action="store_true", help="describe the fits and stop")

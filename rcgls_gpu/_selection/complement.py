@@ -24,6 +24,9 @@ from .._progress import Progress
 from .interpolation import Interpolation, interpolation_for
 from .scores import ACCURACY, Tally
 
+#: Beyond its flops, a triangular inverse costs about this many for each entry, in the passes that
+#: copy and square it, and because LAPACK runs it far below the rate of a matrix product.
+_INVERSE_ENTRY = 2400.0
 #: The random vectors that estimate how much a fold's errors depend on rounding.
 _PROBES = bound.PROBES
 #: Only the part of the rounding errors that lies along the held-out errors changes their norm. The
@@ -251,7 +254,7 @@ class HeldOutMap:
 def extra_flops(equations: RowEquations) -> float:
     """Return what an alpha pays for a factor of its own: inverting it, and forming ``Tᵀb``."""
     size = equations.gram.size
-    return size**3 / 2 + 2.0 * size**2 * equations.data.targets.count
+    return size**3 / 2 + size**2 * (_INVERSE_ENTRY + 2.0 * equations.data.targets.count)
 
 
 def _interpolation(complement: Complement, alphas: Host) -> Interpolation | None:

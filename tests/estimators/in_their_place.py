@@ -23,12 +23,14 @@ def noting(fit):
     return noted_fit
 
 
-for name in estimators.__all__:
-    ours = getattr(estimators, name)
-    for module in (linear_model, kernel_ridge):
-        if hasattr(module, name):
-            ours.fit = noting(ours.fit)
-            setattr(module, name, ours)
+def pytest_configure():
+    """Swap the classes only as a plugin. Our own run imports this file too, for doctests."""
+    for name in estimators.__all__:
+        ours = getattr(estimators, name)
+        for module in (linear_model, kernel_ridge):
+            if hasattr(module, name):
+                ours.fit = noting(ours.fit)
+                setattr(module, name, ours)
 
 
 def pytest_runtest_setup():
