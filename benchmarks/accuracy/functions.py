@@ -269,6 +269,8 @@ def _draw_definite(trial: Trial) -> Any:
 
 def positive_definite(trial: Trial) -> None:
     K = _draw_definite(trial)
+    if not np.isfinite(abs(K).max()):  # A float32 Gram matrix may overflow.
+        return
     size, alpha, options = K.shape[0], 0.0, {}
     trial.outcome.shape = K.shape
     b = K @ np.sin(np.linspace(0, 3, size)) if trial.chance(0.5) else trial.rng.normal(size=size)
