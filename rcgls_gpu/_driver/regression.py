@@ -12,7 +12,7 @@ from rcgls_backends.dispatch import store_in
 from rcgls_backends.interface.arrays import Array, Host, scaled
 from rcgls_backends.interface.operator import Operator, Sparse
 
-from .._answers import Answer
+from .._answers import Answer, Code
 from .._direct.data import Data
 from .._direct.dual import DualEquations
 from .._direct.normal import NormalEquations
@@ -27,6 +27,7 @@ from .._progress import Progress
 from .._result import Result
 from . import choice
 from .job import Job
+from .offsets import without_offsets
 
 
 class Terms(NamedTuple):
@@ -80,6 +81,7 @@ class Regression(Job):
         unfinished = [answer for answer in answers if len(answer.pending)]
         if unfinished:
             self._finish_iteratively(unfinished, start, progress)
+            self._retry_without_offsets(unfinished)
         return answers
 
     # The direct solver
@@ -148,6 +150,31 @@ class Regression(Job):
                 answer.alpha = alpha
                 if design.matrix is not self.operand.matrix:
                     self._without_added_rows(answer)
+
+    def _retry_without_offsets(self, answers: list[Answer]) -> None:
+        """Solve again the targets that rounding held back, if offsets in A may be the cause."""
+        data = self.data
+        if not data.intercept or self.operand.is_complex or self.options.callback is not None:
+            return
+        parts = [answer.whole() for answer in answers]
+        short = [part.some(np.flatnonzero(part.status == Code.PRECISION_LIMIT)) for part in parts]
+        pairs = [pair for pair in zip(answers, short, strict=True) if len(pair[1].targets)]
+        found = without_offsets(data.matrix) if pairs else None
+        if found is None:
+            return
+        matrix, origin = found
+        terms = Terms(True, data.weights, data.penalty, self.positive)
+        job = Regression(Operand(matrix), self.targets.array, terms, self.options)
+        again = job.answers([(a.alpha, part.targets) for a, part in pairs], None, Progress())
+        for (answer, before), retried in zip(pairs, again, strict=True):
+            part = retried.whole()
+            x = np.asarray(part.x, np.float64)
+            part = part._replace(x=x, intercept=part.intercept - origin @ x)
+            better = np.flatnonzero(part.bound <= before.bound)
+            answer.epochs += retried.epochs
+            if len(better):
+                answer.add(part.some(better))
+                answer.plan = retried.plan
 
     @cached_property
     def excess(self) -> Array | None:

@@ -22,6 +22,8 @@ from .._driver.job import Job
 from .._result import Plan, Record
 from .row_products import GivenEquations
 
+#: G's rounding is taken to be this many times its usual size, or else its largest possible.
+_MARGIN = 16
 #: The entries of the targets that are checked at once, at the least.
 _LEAST_TILE_ENTRIES = 1 << 20
 #: The solves with one factor. Each gains several digits, unless the factor is too inaccurate.
@@ -105,7 +107,8 @@ class RowFit:
         pairs = [(residual, residual), (z, z), (gram.magnitudes[:, None] * z, z)]
         residuals, z_norms, scaled_norms = np.sqrt(space.to_host(space.dots(pairs)))
         size = float(space.xp.sum(gram.magnitudes)) ** 0.5
-        rounding = gram.typical_roundoff * (size * scaled_norms + alphas * z_norms)
+        roundoff = min(gram.roundoff, _MARGIN * gram.typical_roundoff)
+        rounding = roundoff * (size * scaled_norms + alphas * z_norms)
         errors, norms = (
             self.measure.gains(alphas) * (residuals + rounding),
             self.measure.norms(dual),

@@ -96,3 +96,15 @@ def test_a_nearly_null_vector_is_not_taken_for_null():
     result = quietly(A, b, 0.0, tol=1e-3)
     assert result.plan.preconditioner != "pseudo-inverse"
     assert_solves(result, exact_ridge(A, b, 0.0), 1e-3)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("alpha", [0.0, 1.0])
+def test_times_sent_and_received_converge(kind, alpha):
+    """The two columns differ in their last digits, and the delay between them is the target."""
+    rng = np.random.default_rng(0)
+    sent, delay = np.round(1.7e15 + 1e8 * rng.random(200)), np.round(rng.exponential(50, 200))
+    A = np.column_stack([sent, sent + delay, rng.standard_normal(200)])
+    b = delay + rng.standard_normal(200)
+    result = ridge(kind(A), b, alpha, fit_intercept=True)
+    assert_solves(result, exact_ridge(A, b, alpha, True))
