@@ -28,6 +28,10 @@ from .._result import Result
 from . import choice
 from .job import Job
 from .offsets import without_offsets
+from .polish import polish
+
+#: The factors that an ill-conditioned matrix gets.
+_EXACT_FACTORS = ("cholesky", "eigendecomposition", "qr")
 
 
 class Terms(NamedTuple):
@@ -82,6 +86,7 @@ class Regression(Job):
         if unfinished:
             self._finish_iteratively(unfinished, start, progress)
             self._retry_without_offsets(unfinished)
+            self._polish(unfinished)
         return answers
 
     # The direct solver
@@ -150,6 +155,16 @@ class Regression(Job):
                 answer.alpha = alpha
                 if design.matrix is not self.operand.matrix:
                     self._without_added_rows(answer)
+
+    def _polish(self, answers: list[Answer]) -> None:
+        """Mend the predictions of the answers that came from a factor of the dual side."""
+        if self.positive or self.operand.is_complex:
+            return
+        for answer in answers:
+            assert answer.plan is not None
+            if answer.plan.side == "dual" and answer.plan.preconditioner in _EXACT_FACTORS:
+                norm = (self.design.short.total / self.design.alpha_unit) ** 0.5
+                polish(self.data, answer, norm, self.tol)
 
     def _retry_without_offsets(self, answers: list[Answer]) -> None:
         """Solve again the targets that rounding held back, if offsets in A may be the cause."""

@@ -6,6 +6,10 @@ from scipy import sparse
 
 from benchmarks.exact import exact_ridge
 from rcgls_gpu import Status, lstsq, ridge, solve_spd
+from rcgls_gpu._driver.regression import Regression, Terms
+from rcgls_gpu._problems.operand import with_operand
+from rcgls_gpu._problems.options import Options
+from rcgls_gpu._progress import Progress
 
 from ..helpers import assert_solves, error, graded, lapack, problem, quietly, to_host
 
@@ -108,3 +112,20 @@ def test_times_sent_and_received_converge(kind, alpha):
     b = delay + rng.standard_normal(200)
     result = ridge(kind(A), b, alpha, fit_intercept=True)
     assert_solves(result, exact_ridge(A, b, alpha, True))
+
+
+def test_huge_columns_of_a_wide_matrix_do_not_spoil_its_predictions():
+    A, b = problem(20, 23, density=1)
+    A[:, 0] = A[:, 1] = 1.7e9 + 2e6 * np.linspace(0, 1, 20)
+    A[3, 1] += 128
+    A = np.float32(A)
+    (answer,) = with_operand(
+        sparse.csr_array(A),
+        None,
+        None,
+        lambda operand: Regression(operand, 30 * b, Terms(), Options(side="dual")).answers(
+            [(200.0, None)], None, Progress()
+        ),
+    )
+    exact = np.float64(A) @ exact_ridge(np.float64(A), 30 * b, 200.0)
+    assert error(np.float64(A) @ answer.whole().x[:, 0], exact) < 1e-4
