@@ -3,7 +3,8 @@ PYTHON ?= python3
 CUDA ?= 12
 BIN = .venv/bin
 GPU_BIN = .venv-cuda$(CUDA)/bin
-PYTEST = $(BIN)/pytest -q -n auto --dist worksteal
+# Idle BLAS threads must not spin on the cores of the other test processes.
+PYTEST = OPENBLAS_THREAD_TIMEOUT=10 OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -q -n auto --dist worksteal
 INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
 # CuPy and NVRTC, with which the GPU tests run on the host.
 ifeq ($(shell uname -sm),Linux x86_64)

@@ -22,7 +22,7 @@ _EIGENVALUE_ROUNDOFFS = 16
 _LEAST_MAGNITUDE, _LEAST_FLOAT32_MAGNITUDE = 1e-280, 1e-28
 #: The usual error of an entry of a float32 H, in roundoffs.
 _FLOAT32_ROUNDOFFS = 8
-#: In a QR factor, this share of its magnitude keeps a column that has no penalty independent.
+#: In a QR factor, this share of its squares keeps a column that has no penalty independent.
 _LEAST_SHIFT = 1e-20
 
 
@@ -169,7 +169,7 @@ class QR(Cholesky):
     def of_root(cls, gram: Gram, root: Array, alpha: float) -> QR | None:
         """Return the factor, given the R of a QR factorisation of B, or None if H is singular."""
         space, xp, shift = gram.space, gram.space.xp, gram.shift(alpha)
-        shift = xp.where(shift > 0, shift, _LEAST_SHIFT * gram.magnitudes)
+        shift = xp.where(shift > 0, shift, _LEAST_SHIFT * space.dot(root, root))
         upper = space.triangle([root, space.eye(gram.size) * xp.sqrt(shift)])
         pivots = xp.abs(space.diagonal(upper))
         return cls(gram, upper) if bool(xp.all((pivots > 0) & xp.isfinite(pivots))) else None
