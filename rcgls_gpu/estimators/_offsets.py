@@ -59,7 +59,10 @@ def find_centre(
         terms = ROUNDOFF * np.abs(sample).max(axis=0)[:, None] * np.abs(coef)
         origin = np.where((terms > allowed / len(coef)).any(axis=1), np.median(sample, axis=0), 0.0)
         rests = (Y - shifted_product(X, origin, coef))[rows]
-        level = np.average(rests, axis=0, weights=None if weights is None else weights[rows])
+        # A mean of differences keeps a constant target exact.
+        own = None if weights is None else weights[rows]
+        anchor = rests[0 if own is None else own.argmax()]
+        level = anchor + np.average(rests - anchor, axis=0, weights=own)
         centre = Centre(origin=origin, level=level, coef=coef.copy(), intercept=intercept.copy())
         errors = _rounding_errors(sample - origin, coef)
     if (errors > _allowed(Y[rows], _HARMFUL)).any():
