@@ -18,7 +18,7 @@ import rcgls_gpu
 #: The refusals that the docs allow for drawn input. Any other exception is a fault.
 _REFUSALS = re.compile(
     "Leave-one-out breaks down|No alpha has a finite score|not positive (semi)?definite"
-    "|rows.* weight|weight.* rows"
+    "|rows.* weight|weight.* rows|Leave-one-out takes neither a Dask array"
 )
 
 
