@@ -14,9 +14,9 @@ endif
 SANITIZE = $(if $(filter Linux,$(shell uname -s)),ON,OFF)
 QUICK = rcgls_gpu tests/test_project.py tests/cli tests/planning tests/problems \
   tests/methods/test_paper.py tests/driver/test_solve.py
-SANITIZED = --backends numpy-kernels,fortran-kernels,csr-kernels,csc-kernels \
+SANITIZED = --backends fortran-kernels,csr-kernels \
   tests/backends/test_native.py tests/backends/test_kernels.py tests/methods \
-  tests/problems/test_inputs.py
+  tests/problems/test_inputs.py tests/direct/test_moments.py
 KERNELS = $(wildcard backends/cpu_kernels/*)
 BENCHMARKS = speed first_process survey jobs structured kernels kinds streaming tables encoding
 
