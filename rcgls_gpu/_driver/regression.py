@@ -12,7 +12,7 @@ from rcgls_backends.dispatch import store_in
 from rcgls_backends.interface.arrays import Array, Host, scaled
 from rcgls_backends.interface.operator import Operator, Sparse
 
-from .._answers import Answer, Code
+from .._answers import Answer, Code, has_converged
 from .._direct.data import Data
 from .._direct.dual import DualEquations
 from .._direct.normal import NormalEquations
@@ -30,6 +30,8 @@ from .job import Job
 from .offsets import without_offsets
 from .polish import polish
 
+#: Bounds that miss `tol` are loose, so one shows a better answer only if it is this much less.
+_CLEAR_GAIN = 10.0
 #: The factors that an ill-conditioned matrix gets.
 _EXACT_FACTORS = ("cholesky", "eigendecomposition", "qr")
 
@@ -185,7 +187,8 @@ class Regression(Job):
             part = retried.whole()
             x = np.asarray(part.x, np.float64)
             part = part._replace(x=x, intercept=part.intercept - origin @ x)
-            better = np.flatnonzero(part.bound <= before.bound)
+            is_clearly_better = _CLEAR_GAIN * part.bound <= before.bound
+            better = np.flatnonzero(has_converged(part.status) | is_clearly_better)
             answer.epochs += retried.epochs
             if len(better):
                 answer.add(part.some(better))
