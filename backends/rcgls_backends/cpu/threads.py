@@ -136,7 +136,13 @@ def run(task: Callable[[_Item], _Value], items: Sequence[_Item], threads: int) -
         return [task(item) for item in items[first::threads]]
 
     replies = [pool.submit(partial(share, first)) for first in range(1, threads)]
-    shares = [share(0), *(reply.get() for reply in replies)]
+    # This thread now counts as one of the pool's, or its own calls of `run` would wait for them.
+    _worker.is_pooled = True
+    try:
+        own = share(0)
+    finally:
+        del _worker.is_pooled
+    shares = [own, *(reply.get() for reply in replies)]
     for outcome in shares:
         if isinstance(outcome, BaseException):
             raise outcome
