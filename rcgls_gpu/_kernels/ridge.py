@@ -37,7 +37,7 @@ Solution = tuple[Result, Array]
 #: The share of the progress bar that forming a stored K takes.
 _STORING_SHARE = 0.6
 #: Weights make x's relative error larger than z's, and seldom by more than this factor.
-_WEIGHT_MARGIN = 4.0
+WEIGHT_MARGIN = 4.0
 #: Under this many roundoffs of K's trace, alpha may be lost in the rounding of K.
 _TINY_ALPHA = 1e4
 #: The epochs spent at such an alpha, if K can be factored. They cost less than a QR.
@@ -65,7 +65,7 @@ class KernelRegression:
         self.tol = options.tolerance(self.dtype != space.dtype)
         weights = check_weights(weights, space, self.size)
         self.roots = None if weights is None else space.xp.sqrt(weights)
-        self._tol_on_z = self.tol if weights is None else self.tol / _WEIGHT_MARGIN
+        self._tol_on_z = self.tol if weights is None else self.tol / WEIGHT_MARGIN
         targets = check_vectors("y", targets, space, f"{self.size} rows", self.size)
         self.b = scaled(self.roots, in_space(targets, space))
 

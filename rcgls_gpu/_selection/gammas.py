@@ -19,7 +19,7 @@ from .._driver.regression import Regression
 from .._kernels.kernel import Kernel
 from .._kernels.points import Points
 from .._kernels.precomputed import symmetric_part
-from .._kernels.ridge import KernelRegression
+from .._kernels.ridge import WEIGHT_MARGIN, KernelRegression
 from .._kernels.weighted import NOT_FINITE
 from .._problems.inputs import numeric_array
 from .._problems.operand import Operand
@@ -35,8 +35,6 @@ from .validation import Validation, best_of
 _SEARCH_SHARE = 0.9
 #: The `tol` of a fold that has to be refitted.
 _FOLD_TOL = 1e-6
-#: The general solver bounds the error of z. Weights seldom make that of x this many times larger.
-_WEIGHT_MARGIN = 4.0
 
 
 class KernelSearch:
@@ -180,7 +178,7 @@ def _solve_generally(
     assert tol is not None
     stretch = 1.0 if data.roots is None else float(space.xp.max(data.roots))
     if data.roots is not None:
-        options = replace(options, tol=tol / _WEIGHT_MARGIN)
+        options = replace(options, tol=tol / WEIGHT_MARGIN)
     for answer in answers:
         b, means = data.centred_targets(answer.targets)
         solver = KernelRegression(Operand(as_matrix(G)), b, None, options, Progress())
