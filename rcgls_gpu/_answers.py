@@ -81,3 +81,9 @@ def worst(statuses: Host) -> Status:
 
 def has_converged(statuses: Host) -> Host:
     return statuses <= Code.ESTIMATED.value
+
+
+def moved_bound(bound: Host, distance: Host) -> Host:
+    """Bound the relative error of an answer at that relative distance from one with that bound."""
+    moved = bound + (1 + bound) * distance
+    return np.where(np.isnan(moved), np.inf, moved)

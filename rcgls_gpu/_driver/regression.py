@@ -12,7 +12,7 @@ from rcgls_backends.dispatch import store_in
 from rcgls_backends.interface.arrays import Array, Host, scaled
 from rcgls_backends.interface.operator import Operator, Sparse
 
-from .._answers import Answer, Code, has_converged
+from .._answers import Answer, Code, has_converged, moved_bound
 from .._direct.data import Data
 from .._direct.dual import DualEquations
 from .._direct.normal import NormalEquations
@@ -176,7 +176,7 @@ class Regression(Job):
         parts = [answer.whole() for answer in answers]
         short = [part.some(np.flatnonzero(part.status == Code.PRECISION_LIMIT)) for part in parts]
         pairs = [pair for pair in zip(answers, short, strict=True) if len(pair[1].targets)]
-        found = without_offsets(data.matrix) if pairs else None
+        found = without_offsets(data.matrix, data.weights) if pairs else None
         if found is None:
             return
         matrix, origin = found
@@ -189,6 +189,13 @@ class Regression(Job):
             part = part._replace(x=x, intercept=part.intercept - origin @ x)
             is_clearly_better = _CLEAR_GAIN * part.bound <= before.bound
             better = np.flatnonzero(has_converged(part.status) | is_clearly_better)
+            if not data.matrix.is_stored:
+                # The copy holds the rounding errors of the operator's products, so its own bounds
+                # do not apply. The first answer's hold, once the distance from it is added.
+                first = np.asarray(before.x, np.float64)
+                distance = np.linalg.norm(x - first, axis=0) / np.linalg.norm(first, axis=0)
+                bound = moved_bound(before.bound, distance)
+                part = part._replace(bound=bound, status=before.status)
             answer.epochs += retried.epochs
             if len(better):
                 answer.add(part.some(better))
