@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled, spans
+from rcgls_backends.interface.space import Space
 
 from .._problems.options import SideName
 from .bound import Gain, Sensitivity, probes
@@ -23,6 +24,18 @@ _FURTHER_ROUNDOFFS = 8
 #: The largest difference between an entry of K and its mirror image is taken to be this many times
 #: the typical one.
 _ASYMMETRY_MARGIN = 4
+
+
+def row_sizes(space: Space, K: Array, is_semidefinite: bool) -> Array:
+    """Return s such that ``|K[i, j]|`` is at most about ``s[i] s[j]``.
+
+    The diagonal gives that for a semidefinite K, but not for a matrix of distances, for instance.
+    """
+    xp = space.xp
+    sizes = xp.sqrt(xp.abs(space.diagonal(K)))
+    if not is_semidefinite and bool(xp.any(xp.abs(K[0, :]) > 2 * sizes[0] * sizes)):
+        sizes = xp.sqrt(space.cast(xp.maximum(xp.max(K, axis=1), -xp.min(K, axis=1)), space.dtype))
+    return cast(Array, sizes)
 
 
 class RowEquations(Equations):
@@ -51,7 +64,7 @@ class RowEquations(Equations):
     def _form_gram(self) -> Gram:
         data, space, xp = self.data, self.space, self.space.xp
         K, roundoffs, is_own = self.row_products()
-        sizes, live = xp.sqrt(xp.abs(space.diagonal(K))), None
+        sizes, live = row_sizes(space, K, self.is_semidefinite), None
         if data.roots is not None:
             roots = space.cast(data.roots, K.dtype)
             if is_own:

@@ -11,7 +11,7 @@ from rcgls_backends.interface.arrays import Array, Host, scaled
 
 from .._direct import bound
 from .._direct.data import Data
-from .._direct.dual import KernelEquations
+from .._direct.dual import KernelEquations, row_sizes
 from .._direct.factor import factors
 from .predictions import tally_fits
 from .scores import Tally
@@ -35,17 +35,16 @@ def fill_split(K: Array, roundoffs: float, train: Host, tally: Tally, alphas: Ho
         products = space.matmul(across, equations.dual_coefficients(z))
         yield slice(0, tally.count), products - equations.mean_predictions(z)
 
+    # The products with the test rows are rounded too.
+    sizes = space.take(row_sizes(space, K, equations.is_semidefinite), tally.rows)
+    rounded = float(space.xp.sum(scaled(tally.weights, sizes[:, None] ** 2)))
     gram, unsettled = equations.gram, np.ones(len(alphas), bool)
     extra = _FLOPS_PER_TARGET * data.targets.count * gram.size**2
     for factor, which in factors(gram, alphas, unsettled, extra):
         solved, is_sound = bound.solved_probes(factor, alphas[which])
         ((_, probed),) = predict(solved)
         squares = space.to_host(space.dot(scaled(tally.weights, probed), probed))
-        # The products with the test rows are rounded too.
-        rounded = float(
-            space.xp.sum(scaled(tally.weights, space.take(space.diagonal(K), tally.rows)[:, None]))
-        )
-        gains = np.sqrt(squares.reshape(len(which), -1).mean(axis=1) + abs(rounded))
+        gains = np.sqrt(squares.reshape(len(which), -1).mean(axis=1) + rounded)
         if is_sound.any():
             which, gains = which[is_sound], gains[is_sound]
             is_accurate = tally_fits(equations, factor, alphas, which, gains, predict, tally)
