@@ -32,8 +32,8 @@ from .scores import Tally
 from .search import Search
 from .validation import Validation, best_of
 
-#: A penalty must be finite, so a smaller weight is raised to this share of the largest.
-_LEAST_WEIGHT = 1e-30
+#: A penalty must be finite, so a weight of 0 is raised until it may explain this share of y.
+_NEGLIGIBLE_SHARE = 1e-20
 #: What is stored for all the weightings may take one part in this many of the memory.
 _MEMORY_SHARE = 4
 #: The share of the progress bar that the search takes, ahead of the final fit.
@@ -110,9 +110,23 @@ class BandedSearch:
 
     # With a penalty for each column
 
+    @cached_property
+    def _sum_of_squares(self) -> float:
+        squares = columns_of(self.data.matrix).column_squares(self.data.weights)
+        total = float(self.space.xp.sum(squares))
+        if not np.isfinite(total):
+            self.job.check_matrix()
+        return total
+
+    def _penalty_factors(self, weighting: Host) -> Host:
+        """Return each band's. One of weight w explains at most ``w ‖X‖² / alpha`` of y."""
+        least = _NEGLIGIBLE_SHARE * weighting.max()
+        if weighting.min() < least:
+            least /= max(1.0, weighting.max() * self._sum_of_squares / self.validation.alphas.min())
+        return np.asarray(1 / np.maximum(weighting, least))
+
     def _regression(self, number: int) -> Regression:
-        job, weighting = self.job, self.weightings[number]
-        penalty = 1 / np.maximum(weighting, _LEAST_WEIGHT * weighting.max())
+        job, penalty = self.job, self._penalty_factors(self.weightings[number])
         terms = Terms(self.data.intercept, self.data.weights, penalty[self.bands])
         regression = Regression(job.operand, job.targets.array, terms, job.options)
         if self._moments.whole is not None:
