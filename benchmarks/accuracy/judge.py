@@ -71,7 +71,9 @@ def judge_coefficients(
         return
     trial.require("warning", trial.has_warned)
     if peer is not None and result.status is not Status.NOT_MINIMUM_NORM:
-        limit = max(result.tol, MUCH_WORSE * relative_error(peer(), truth))
+        # The peer's answer must fit the same float type, in which it too may underflow.
+        theirs = np.asarray(peer()).astype(to_numpy(x).dtype)
+        limit = max(result.tol, MUCH_WORSE * relative_error(theirs, truth))
         trial.check("x beside a peer's", error, limit)
 
 

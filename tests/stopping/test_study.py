@@ -31,6 +31,24 @@ def test_a_slice_of_the_study():
     assert "| cv_scores_ |" in summary.summarise(outcomes)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(6650, id="timestamps beside fill values"),
+        pytest.param(16957, id="timestamps in an operator"),
+        pytest.param(17992, id="timestamps in an operator without weights"),
+        pytest.param(23635, id="timestamps on a cluster"),
+        pytest.param(29103, id="predictions from wide timestamps"),
+        pytest.param(16915, id="predictions from wide decay curves"),
+        pytest.param(18150, id="a kernel with a zero diagonal"),
+        pytest.param(25420, id="a huge band of no weight"),
+    ],
+)
+def test_rare_draws_from_beyond_the_slice(seed):
+    outcome = study.run_trial(seed).outcome
+    assert outcome.checks and faults([outcome]) == []
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["CSR", "operator", "array API", "Dask"])
 def test_every_option_works_or_is_refused_clearly(backend):
