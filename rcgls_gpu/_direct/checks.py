@@ -9,11 +9,11 @@ float32   many      `sampling`
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, ROUNDOFF, Host
+from rcgls_backends.interface.caching import cached_property
 
 from .._answers import Code, Part
 from .._problems.options import Options
@@ -94,9 +94,11 @@ class CheckedFactor:
     ) -> tuple[Host, Host]:
         """Return the relative error bounds, and which of them are proven."""
         equations, factor, rhs = self.equations, self.factor, solution.rhs
+        # The errors of c grow with the columns' own sizes, without alpha's part.
+        target_sizes = rhs.sizes * factor.gram.data_share(solution.alphas)
 
         def from_rounding(sensitivity: bound.Sensitivity) -> Host:
-            errors = bound.errors(factor, equations.gain(sensitivity), z_norms, norms, rhs.sizes)
+            errors = bound.errors(factor, equations.gain(sensitivity), z_norms, norms, target_sizes)
             return self._relative(np.array(errors), norms, rhs)
 
         if self._may_prove:

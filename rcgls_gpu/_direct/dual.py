@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host, scaled, spans
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Space
 
 from .._problems.options import SideName
@@ -207,9 +207,11 @@ class DualEquations(RowEquations):
     def gain(self, sensitivity: Sensitivity) -> Gain:
         """``‖Bᵀ H⁻¹ v‖`` is at most ``‖√H⁻¹ v‖``, and at most ``‖v‖ / (2 √alpha)``.
 
-        Forming x from z adds an error as large as that of an entry of G.
+        Forming x from z adds an error as large as that of an entry of G. Both shrink with B, where
+        alpha dwarfs it.
         """
-        stretch = self._stretch
+        share = self.gram.data_share(sensitivity.least_eigenvalue)
+        stretch = self._stretch * np.minimum(1.0, 2 * share)
         worst = sensitivity.size / (2 * sensitivity.least_eigenvalue**0.5)
         return Gain(stretch * (sensitivity.root_inverse + 1), stretch * (worst + 1))
 

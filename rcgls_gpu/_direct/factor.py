@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, ROUNDOFF, Array, Host, scaled
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Space
 
 from .._planning import costs
@@ -54,6 +55,11 @@ class Gram:
         if self.is_float32:
             return _FLOAT32_ROUNDOFFS * FLOAT32_ROUNDOFF
         return float((self.roundoff * ROUNDOFF) ** 0.5)
+
+    def data_share(self, alphas: Host) -> Host:
+        """Bound the norm of ``√G`` beside that of ``√H``. It is 1 unless alpha dwarfs G."""
+        total = self.total + _LEAST_MAGNITUDE
+        return np.asarray(total**0.5 / np.maximum(alphas * self.least_penalty, total) ** 0.5)
 
     @cached_property
     def filler(self) -> Array:

@@ -12,12 +12,12 @@ Here A and b are already weighted and centred.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.operator import Float32Copy
 from rcgls_backends.interface.space import Pair
 from rcgls_backends.interface.steps import Quadratic
@@ -231,7 +231,8 @@ class Primal(_LeastSquares):
 
     def rounding(self, point: Point) -> Rounding:
         direct, relative = self._rounding(point)
-        return Rounding(direct + 3 * ROUNDOFF * self.b_squares**0.5, relative)
+        of_b = 3 * ROUNDOFF * self.space.asarray(self.data_share) * self.b_squares**0.5
+        return Rounding(direct + of_b, relative)
 
     def residual_norm(self, point: Point) -> Array:
         return point.residual_squares**0.5

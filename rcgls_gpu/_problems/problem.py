@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Pair, Space
 
 from .side import Side
@@ -64,6 +66,12 @@ class Problem(ABC):
     @cached_property
     def b_squares(self) -> Array:
         return self.space.dot(self.b, self.b)
+
+    @cached_property
+    def data_share(self) -> Host:
+        """A bound on the norm of ``√G`` beside that of ``√H``. It is 1 unless alpha dwarfs G."""
+        total = self.side.total
+        return np.where(self.alphas > total, total**0.5 / self.alphas**0.5, 1.0)
 
     @property
     def rhs(self) -> Array:

@@ -183,15 +183,16 @@ def from_penalty(problem: Problem) -> Criterion:
     """Return the proven bounds: ``‖g‖ / alpha``, and on the dual side ``‖g‖ / (2 √alpha)``."""
     found = from_lowest(problem, problem.alphas)
     if problem.is_dual:
-        return replace(found, amplification=found.amplification / 2, proven=True)
+        return replace(found, amplification=np.minimum(0.5, problem.data_share), proven=True)
     return replace(found, proven=True)
 
 
 def from_preconditioner(problem: Problem, M: Preconditioner, lowest: float) -> Criterion:
     """Return the criterion for a bound on the eigenvalues of M⁻¹H."""
     ones = np.ones_like(problem.alphas)
-    amplification = ones
-    if not problem.is_dual:
+    if problem.is_dual:
+        amplification = problem.data_share
+    else:
         amplification = np.sqrt(np.minimum(M.inverse_norm / lowest, 1 / problem.alphas))
     return Criterion(M, lowest * ones, amplification, M.condition * ones / (2 * lowest) ** 0.5)
 

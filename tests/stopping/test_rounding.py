@@ -151,3 +151,12 @@ def test_a_mixed_frame_never_becomes_objects():
     assert_solves(ridge(frame, b), lapack(frame.to_numpy(float), b, 1.0)[0])
     assert peak_bytes(lambda: quietly(frame, b)) < 3 * A.nbytes
     assert peak_bytes(lambda: Ridge().fit(frame, b)) < 4 * A.nbytes
+
+
+@pytest.mark.parametrize("method", ["auto", "cgls", "sweep"])
+@pytest.mark.parametrize("shape", [(300, 20), (20, 300)])
+@pytest.mark.parametrize("alpha", [1e22, 1e30])
+def test_an_alpha_that_dwarfs_the_data_is_no_obstacle(method, shape, alpha):
+    A, b = problem(*shape)
+    result = ridge(A, b, alpha, fit_intercept=True, method=method, rng=0)
+    assert_solves(result, A.T @ (b - b.mean()) / alpha)
