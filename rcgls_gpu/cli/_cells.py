@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,15 @@ from rcgls_backends.interface.arrays import Host
 
 from ._arrow import to_numpy
 from ._progress import progress
-from ._spelling import TRUTH_VALUES, format_number, is_missing, is_number, parse_number, tidy
+from ._spelling import (
+    CURRENCY_SIGNS,
+    TRUTH_VALUES,
+    format_number,
+    is_missing,
+    is_number,
+    parse_number,
+    tidy,
+)
 from ._tables import Dialect, Table
 
 #: The usual spellings of a missing value, which Arrow can pass over without our help.
@@ -66,32 +75,33 @@ class Cells:
         #: For each column, its best reading with each decimal mark; one if the other is worse.
         self._readings: dict[str, dict[str, _Reading]] = {}
         self._categories: dict[str, Categories] = {}
+        #: The columns that Arrow could convert by itself.
+        self._plain: list[str] = []
 
     def convert(self, names: Collection[str]) -> None:
         """Read these columns as numbers, as far as they are, and find the decimal mark."""
         columns = self.table.columns
         shown: set[str] = set()
-        plain = []
         with progress("converting", len(names), unit="column") as advance:
             for name in names:
                 values = _cast_column(columns[name], self.decimal)
                 if values is not None:
                     self._readings[name] = {".": _Reading(values, 0)}
-                    plain.append(name)
+                    self._plain.append(name)
                 elif (truths := self._truth_values(name)) is not None:
                     self._readings[name] = {".": _Reading(truths, 0)}
                 else:
                     shown |= self._read_both_ways(name)
                 advance(1)
         if self.decimal is None:
-            self._find_decimal_mark(shown, plain)
+            self._find_decimal_mark(shown)
 
-    def _find_decimal_mark(self, shown: set[str], plain: list[str]) -> None:
-        """Set `decimal`, given the marks `shown` by the columns that are not `plain` numbers."""
+    def _find_decimal_mark(self, shown: set[str]) -> None:
+        """Set `decimal`, given the marks `shown` by the columns that are not plain numbers."""
         # Arrow took 2.400 for 2.4. Look again if anything speaks for a decimal comma.
         suspect = "," in shown or self._usual.decimal == "," or self.table.dialect.separator == ";"
         if suspect or self._is_ambiguous():
-            for name in plain:
+            for name in self._plain:
                 if not _holds_numbers(self.table.columns[name]):
                     shown |= self._read_both_ways(name)
         if not shown and self._usual.decimal is None and self._is_ambiguous():
@@ -147,6 +157,8 @@ class Cells:
                 f"{self.table.locate(row, name)}: "
                 f"{self.cell(row, name)[:40]!r} is not a finite number; {remedy}"
             )
+        if name not in self._plain:
+            self._warn_of_mixed_units(name, values)
         differs = _ambiguous_rows(readings)
         if len(differs) == 0:
             return values
@@ -159,6 +171,23 @@ class Cells:
                 f"{self.cell(row, name)!r} may be {either}; give --decimal . or --decimal ,"
             )
         return readings[mark].values
+
+    def _warn_of_mixed_units(self, name: str, values: Host) -> None:
+        """Warn of two currencies in a column, or of percentages beside plain numbers but 0."""
+        column = self.table.columns[name]
+        if not compute.any(compute.match_substring_regex(column, f"[%{CURRENCY_SIGNS}]")).as_py():
+            return
+        counts = (compute.count_substring(column, sign) for sign in "%" + CURRENCY_SIGNS)
+        rows = [to_numpy(count) > 0 for count in counts]
+        if rows[0].any():
+            rows = [rows[0], ~rows[0] & (abs(values) > 0)]
+        first, *others = (int(marked.argmax()) for marked in rows if marked.any())
+        if others:
+            warnings.warn(
+                f"{self.table.locate(others[0], name)}: {self.cell(others[0], name)!r} is in other "
+                f"units than {self.cell(first, name)!r}; write the whole column in the same units",
+                stacklevel=1,
+            )
 
     def _choose_mark(self, cell: str) -> str | None:
         """Return the decimal mark for a cell such as 2.400, or None if there is doubt."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -92,7 +93,10 @@ def _request(source: Source, model: Model | None) -> ColumnRequest:
         return ColumnRequest(required, targets, dropped, lacks_target=lacks_target)
     required |= dict.fromkeys(model.features, "the model needs")
     optional = targets or model.target_names
-    return ColumnRequest(required, optional, dropped - set(model.features), not model.features)
+    dropped -= set(model.features)
+    return ColumnRequest(
+        required, optional, dropped, not model.features, keeps_empty_rows=source.skip_missing
+    )
 
 
 def _read_table(data: Data, table: Table, source: Source, model: Model | None) -> Columns:
@@ -109,6 +113,12 @@ def _read_table(data: Data, table: Table, source: Source, model: Model | None) -
         raise ValueError("it has no column left to predict from")
     if source.target is not None or not all(name in table.columns for name in targets):
         targets = []
+    if model is not None and table.doubtful_lines:
+        warnings.warn(
+            f"line {table.doubtful_lines[0]} is skipped as empty or as a comment, so the "
+            "predictions after it move up by a row; remove such lines if the rows must line up",
+            stacklevel=1,
+        )
     usual = Dialect() if model is None else model.dialect
     columns = Columns(table, features, targets, source, model, usual)
     data.dialect, data.description = columns.dialect, table.description

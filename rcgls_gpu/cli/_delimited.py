@@ -49,20 +49,23 @@ def read_delimited(text: Text, request: ColumnRequest, stated: Dialect, usual: D
     _limits.check_columns(len(layout.names))
     names = _column_names(layout)
     positions = request.select(names)
-    cells, lines, comments = _parse(text.read(), layout)
+    parser = _BlockParser(layout, request.keeps_empty_rows)
+    cells, lines = _parse(text.read(), layout, parser)
     _check_unnamed_columns(cells, lines, layout)
     header = f"header on line {layout.header_line}" if layout.header_line else "no header"
     separator = _SEPARATOR_NAMES.get(layout.separator, repr(layout.separator))
     description = header if len(names) == 1 else f"separated by {separator}, {header}"
-    if comments:
-        description += f", comment lines among the rows: {comments}"
+    if parser.comments:
+        description += f", comment lines among the rows: {parser.comments}"
+    if not layout.names[0] and request.others:
+        _warn_unless_index(cells.column(0))
     columns = {name: cells.column(position) for name, position in positions.items()}
     unused = set(range(len(names))) - set(positions.values())
     samples = [cells.column(position)[:_SAMPLE_CELLS] for position in sorted(unused)]
     dialect = Dialect(layout.separator, header=layout.header_line is not None)
     if len(names) == 1 and usual.separator is not None:  # One column shows no separator.
         dialect = replace(dialect, separator=usual.separator)
-    return Table(columns, lines, dialect, description, samples)
+    return Table(columns, lines, dialect, description, samples, parser.doubtful_lines(lines))
 
 
 def _find_layout(head: str, request: ColumnRequest, stated: Dialect, usual: Dialect) -> Layout:
@@ -111,12 +114,22 @@ def _check_unnamed_columns(cells: Any, lines: Any, layout: Layout) -> None:
         is_first = False
 
 
-def _parse(text: bytearray, layout: Layout) -> tuple[Any, Any, int]:
-    """Return an Arrow table of the cells, each row's line, and the number of comments."""
+def _warn_unless_index(column: Any) -> None:
+    """Warn if the unnamed first column, which is left out, looks like a column of categories."""
+    values = column[:_SAMPLE_CELLS].to_pylist()
+    words = [cell for cell in map(tidy, values) if cell and not is_number(cell)]
+    if 2 * len(set(words)) <= len(words) > 0:
+        warnings.warn(
+            "the first column has no name, so it is left out as an index; name it to use it",
+            stacklevel=1,
+        )
+
+
+def _parse(text: bytearray, layout: Layout, parser: _BlockParser) -> tuple[Any, Any]:
+    """Return an Arrow table of the cells, and each row's line."""
     width = len(layout.names)
     cell_count = min(text.count(b"\n") * width, len(text))
     _limits.check_bytes(len(text) + _CELL_BYTES * cell_count + _COLUMN_BYTES * width, "its table")
-    parser = _BlockParser(layout)
     block_bytes = min(max(_BLOCK_BYTES, _BLOCK_BYTES_A_COLUMN * width), _MAX_BLOCK_BYTES)
     start = 0
     for _ in range(layout.first_data_line - 1):
@@ -133,13 +146,15 @@ def _parse(text: bytearray, layout: Layout) -> tuple[Any, Any, int]:
 class _BlockParser:
     """Collects the rows of consecutive blocks, each of which is whole lines."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, keeps_empty_rows: bool) -> None:
+        self._layout, self._keeps_empty_rows = layout, keeps_empty_rows
         self._is_limited = configure_arrow()
         self._schema = pa.schema([(str(j), pa.string()) for j in range(len(layout.names))])
         self._tables: list[Any] = []
         self._lines: list[Any] = []
-        self._comments = 0
+        self.comments = 0
+        #: The lines that were skipped, though they have a cell for each column.
+        self._skipped_lines: list[int] = []
         #: The lines that start with a hash, and were kept as rows.
         self._hashed_lines: list[int] = []
         self._next_line = layout.first_data_line
@@ -164,7 +179,7 @@ class _BlockParser:
             self._lines.append(self._next_line + filled_lines)
         self._next_line += len(line_ends)
 
-    def finish(self) -> tuple[Any, Any, int]:
+    def finish(self) -> tuple[Any, Any]:
         if self._unfinished:
             raise line_error(self._next_line, "a quote is not closed; close it or remove it")
         if not self._tables:
@@ -176,7 +191,13 @@ class _BlockParser:
                 "if it is a comment, put a space after the #",
                 stacklevel=1,
             )
-        return pa.concat_tables(self._tables), lines, self._comments
+        return pa.concat_tables(self._tables), lines
+
+    def doubtful_lines(self, lines: Any) -> list[int]:
+        """Return the skipped lines that could be rows, given those that are."""
+        if len(self._layout.names) == 1:  # Even an empty line could be an empty cell.
+            return list(lines[:-1][np.diff(lines) > 1] + 1)
+        return [line for line in self._skipped_lines if line < lines[-1]]
 
     def _parse_regular(self, block: bytes) -> Any:
         """Return the block's rows, or None if any line needs the standard library's reader."""
@@ -222,10 +243,16 @@ class _BlockParser:
         for row in [*rows, last]:
             if row.last_line - row.first_line > _MAX_CELL_LINES:
                 raise line_error(row.first_line, "a quote is not closed; close it or remove it")
-            if row is last or (row.is_blank() and row.first_line not in empty_cell_lines):
+            if row is last:
                 continue
-            if layout.is_comment(row):
-                self._comments += 1
+            is_full = len(row.cells) == len(layout.names) > 1
+            is_empty = is_full and not "".join(row.cells).strip()
+            is_missing = row.first_line in empty_cell_lines or (is_empty and self._keeps_empty_rows)
+            is_comment = layout.is_comment(row)
+            if is_comment or (row.is_blank() and not is_missing):
+                self.comments += is_comment
+                if is_empty or (is_full and is_comment):
+                    self._skipped_lines.append(row.first_line)
                 continue
             if row.starts_with_hash():
                 self._hashed_lines.append(row.first_line)

@@ -13,7 +13,7 @@ from scipy import sparse
 from rcgls_backends.interface.arrays import Host
 
 from . import _limits
-from ._spelling import is_missing
+from ._spelling import is_missing, is_number
 
 if TYPE_CHECKING:
     from ._cells import Categories, Cells
@@ -53,7 +53,14 @@ def learn(cells: Cells, names: list[str], numeric: Collection[str], keep: Host) 
 def warn_of_odd_categories(cells: Cells, name: str, categories: list[str]) -> None:
     """Warn of text that is probably no category, and of two spellings of one."""
     values, codes = cells.categories(name)
-    if len(categories) > max(FEW_CATEGORIES, len(codes) / 2):
+    if 2 * sum(map(is_number, categories)) > len(categories):
+        word = next((text for text in categories if not is_number(text)), categories[0])
+        warnings.warn(
+            f"column {name!r} has numbers among text such as {word[:40]!r}, so each number becomes "
+            f"a category; replace that text, or accept it with --categorical {name!r}",
+            stacklevel=1,
+        )
+    elif len(categories) > max(FEW_CATEGORIES, len(codes) / 2):
         warnings.warn(
             f"column {name!r} is text with {len(categories)} different values, each of which "
             "becomes a feature; if it holds names or dates, leave it out with --drop",

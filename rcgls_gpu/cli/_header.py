@@ -36,7 +36,11 @@ class Layout:
         if not row.starts_with_hash():
             return False
         first = row.cells[0].strip()
-        if len(row.cells) != len(self.names) or CERTAIN_COMMENT.match(first):
+        if len(row.cells) != len(self.names):
+            return True
+        if self.separator != WHITESPACE and first.startswith("###") and not first.strip("#"):
+            return not any(map(is_number, row.cells))  # A spreadsheet's cell was too narrow.
+        if CERTAIN_COMMENT.match(first):
             return True
         if self.first_column_text is None:
             return True

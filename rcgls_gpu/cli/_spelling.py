@@ -8,6 +8,7 @@ import unicodedata
 
 #: A number as programs write it.
 NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
+CURRENCY_SIGNS = "$€£¥₹"
 TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 #: Nothing, a word such as NA, a dash, or a spreadsheet's error such as #DIV/0!.
 _MISSING = re.compile(r"|n/?a|<na>|-?nan|nat|null|\\n|[-–—?.]|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
@@ -21,7 +22,7 @@ def _formatted_number(decimal: str, thousands: str) -> re.Pattern[str]:
     # Groups of two digits are Indian, and apostrophes Swiss.
     grouped = rf"[1-9]\d{{0,2}}(?:(?:[{thousands}]\d\d)*[{thousands}]\d{{3}}|[ '’]\d{{3}})+"
     digits = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    sign, currency = "[-+−]?", "(?: ?[$€£¥₹] ?)?"
+    sign, currency = "[-+−]?", f"(?: ?[{CURRENCY_SIGNS}] ?)?"
     return re.compile(
         rf"(\()?({sign}){currency}({sign})({digits})([eE][-+−]?\d+)?{currency}( ?%)?(?(1)\))"
     )

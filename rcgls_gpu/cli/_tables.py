@@ -38,6 +38,8 @@ class Table:
     description: str = "Parquet"
     #: The first cells of the columns that were not asked for. They may show the decimal mark.
     unused_samples: Sequence[Any] = ()
+    #: The lines among the rows that were skipped as empty or as comments, but could be rows.
+    doubtful_lines: Sequence[int] = ()
 
     def locate(self, row: int, name: str) -> str:
         """Return a cell's place, as messages give it."""
@@ -57,6 +59,8 @@ class ColumnRequest:
     others: bool = True
     #: Whether nothing says what to predict, which is an error if the file is a table.
     lacks_target: bool = False
+    #: Whether a row of empty cells counts as one whose values are all missing.
+    keeps_empty_rows: bool = False
 
     @property
     def names(self) -> list[str]:

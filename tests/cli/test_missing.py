@@ -70,3 +70,41 @@ def test_the_hint_needs_a_mean_far_from_zero(rcgls):
     assert "--fit-intercept" in rcgls(command, a=FULL.to_csv())[1]
     assert "hint" not in rcgls(f"{command} --fit-intercept")[1]
     assert "hint" not in rcgls(command, a=FULL.assign(y=FULL["y"] - 50).to_csv())[1]
+
+
+SMALL = "t,x,y\nred,1,1\nblue,3,3\nred,4,4\nblue,1,1\n"
+
+
+def test_a_row_of_empty_cells_keeps_its_place(rcgls):
+    rcgls("solve a --target-column y --alpha 1e-9 --out m.npz", a=SMALL)
+    rcgls("predict m.npz b --skip-missing --out p.npy", b="t,x\nred,2\n,\nblue,5\n,\n")
+    np.testing.assert_allclose(np.load("p.npy"), [2, np.nan, 5, np.nan], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("lines", "warns"), [(",\nblue,5", True), ("# 2,2\nblue,5", True), ("\nblue,5\n,", False)]
+)
+def test_predict_warns_of_a_skipped_line_that_could_be_a_row(rcgls, lines, warns):
+    rcgls("solve a --target-column y --out m.npz", a=SMALL)
+    status, _, said = rcgls("predict m.npz b", b=f"t,x\nred,2\n{lines}\n")
+    assert status == 0 and ("line 3 is skipped" in said) == warns
+
+
+@pytest.mark.parametrize(
+    ("text", "status", "message"),
+    [
+        ("x,y\n1,1\n#####,2\n3,3\n", 2, "'#####' is not a finite number"),
+        ("x,y\n<0.5,1\n<0.5,2\n<0.5,3\n0.7,4\n0.9,5\n", 0, "numbers among text"),
+        (",x,y\nBern,1,11\nChur,2,2\nBern,3,13\nChur,4,4\n", 0, "left out as an index"),
+        ("x,y\n10%,1\n20,2\n30%,3\n", 0, "'20' is in other units"),
+        ("x,y\n$10,1\n€20,2\n$30,3\n", 0, "'€20' is in other units"),
+    ],
+)
+def test_doubtful_columns_are_named(rcgls, text, status, message):
+    found, _, said = rcgls("solve a --target-column y --fit-intercept", a=text)
+    assert found == status and message in said
+
+
+@pytest.mark.parametrize("text", ["x,y\n10%,1\n0,2\n30%,3\n", ",x,y\na,$1,1\nb,2,2\nc,$3,4\n"])
+def test_ordinary_columns_are_not(rcgls, text):
+    assert rcgls("solve a --target-column y --fit-intercept", a=text)[::2] == (0, "")
