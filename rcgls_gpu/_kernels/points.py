@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, is_sparse, library
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Space
 
 from .._problems.inputs import numeric_array, to_space

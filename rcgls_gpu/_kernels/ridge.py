@@ -45,6 +45,8 @@ _EPOCHS_AT_TINY_ALPHA = 200
 #: An answer is of no use if its residual, which bounds the error of its fitted values, is more
 #: than this share of the targets.
 _USELESS_RESIDUAL = 0.01
+#: From this share on, the fitted values are too far off for an answer to count as converged.
+_HARMFUL_RESIDUAL = 1e-4
 #: A lost alpha is raised by this factor at a time.
 _ALPHA_STEP = 4.0
 #: An eigenvalue under this many roundoffs of the largest cannot be told from 0.
@@ -100,8 +102,14 @@ class KernelRegression:
             if K.is_semidefinite is False:  # The proof takes alpha for the least eigenvalue.
                 result = replace(result, status=Status.ESTIMATED)
             finished, x = self._finished(result)
-            if finished.converged:
-                settled[position] = finished, x
+            if not finished.converged:
+                continue
+            # x can be within `tol` while K x is not, if some rows dwarf the others.
+            residual = self._relative_residual(result, answer.targets)
+            if residual > max(self.tol, _HARMFUL_RESIDUAL):
+                status = Status.PRECISION_LIMIT
+                finished = replace(finished, converged=False, status=status, error_bound=residual)
+            settled[position] = finished, x
         return settled
 
     def _indirectly(self, K: WeightedKernel, requests: list[Request]) -> list[Result]:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 from rcgls_backends.array_api.kernel import SymmetricKernel
 from rcgls_backends.dispatch import as_matrix
 from rcgls_backends.interface.arrays import Array, is_sparse
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.memory import capacity
 from rcgls_backends.interface.operator import Operator
 from rcgls_backends.interface.space import Space

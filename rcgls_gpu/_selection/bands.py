@@ -8,12 +8,13 @@ kernel ridge with ``K = Σ w[b] X_b X_bᵀ`` (Dupré la Tour, Eickenberg, Nunez-
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.memory import capacity
 from rcgls_backends.interface.operator import columns_of
 from rcgls_backends.interface.space import Space

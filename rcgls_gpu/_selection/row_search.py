@@ -13,11 +13,11 @@ fold by fold, and last by the caller's `rescore`, until their rounding errors ar
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Host, spans
+from rcgls_backends.interface.caching import cached_property
 
 from .._direct.data import Data
 from .._direct.factor import Eigendecomposition, Factor, factors

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, spans
+from rcgls_backends.interface.caching import cached_property
 
 from .._direct.data import Data
 from .._direct.moments import TARGET_BATCH

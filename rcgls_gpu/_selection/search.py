@@ -73,6 +73,10 @@ class Search:
             return self._by_stand_in_folds(tally, progress)
         way = self._leave_out_tall if self.job.side == "primal" else self._leave_out_wide
         unsettled, is_filled = way(tally, progress)
+        # Sparse rows are not shifted as they are read, so their offsets may be the cause.
+        if unsettled.any() and not self.data.is_dense and (moved := self.job.without_offsets()):
+            search = Search(moved[0], self.alphas, self.scoring, self.shortfalls)
+            return search.leave_one_out(progress)
         if not is_filled.all():
             self.job.check_matrix()
             raise ValueError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from sklearn.metrics import check_scoring, get_scorer_names
 from sklearn.utils import _safe_indexing
 
 from rcgls_backends.interface.arrays import Host
+from rcgls_backends.interface.caching import cached_property
 
 from .._answers import Answer
 from .._direct.data import Data

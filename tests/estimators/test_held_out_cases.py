@@ -194,3 +194,13 @@ def test_tables_that_cannot_be_meant_as_they_stand():
         RidgeCV().fit(frame.assign(t=pd.date_range("2020", periods=20, tz="UTC")), y)
     with pytest.raises(ValueError, match="not in the order of X's columns"):
         RidgeCV(penalty_factor=pd.Series({"c": 9, "b": 1, "a": 1})).fit(frame, y)
+
+
+@pytest.mark.parametrize("constant", [1.7e12, 1.7e18])
+def test_leave_one_out_on_sparse_rows_with_a_huge_constant(constant):
+    X, y = linear(200, 5)
+    stored = sparse.csr_array(np.column_stack([X, np.full(len(X), constant)]))
+    theirs = linear_model.RidgeCV(store_cv_results=True).fit(X, y)
+    np.testing.assert_allclose(
+        RidgeCV().fit(stored, y).cv_scores_, -theirs.cv_results_.mean(axis=0)
+    )

@@ -291,3 +291,17 @@ def test_an_indefinite_kernel_at_many_alphas():
     truth = [np.linalg.solve(K + a * np.eye(100), b) for a, b in zip(alphas, y.T, strict=True)]
     model = KernelRidge(alphas, kernel="sigmoid").fit(X, y)
     assert error(model.dual_coef_, np.transpose(truth)) <= 1e-6
+
+
+@pytest.mark.parametrize("sentinel", [1e15, 1e20])
+def test_a_row_whose_prediction_is_lost_in_rounding_gets_a_warning(sentinel):
+    X, y = problem(300, 4)
+    X[5, 3] = sentinel
+    with pytest.warns(ConvergenceWarning, match="Rounding"):
+        model = KernelRidge().fit(X, y)
+    others = np.delete(X, 5, axis=0)
+    # That row leaves the last column a coefficient of about 0, and itself no say in the rest.
+    x = np.linalg.solve(
+        others[:, :3].T @ others[:, :3] + np.eye(3), others[:, :3].T @ np.delete(y, 5)
+    )
+    assert error(model.predict(others), others[:, :3] @ x) < 1e-6
