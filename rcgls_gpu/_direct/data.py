@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, scaled, spans, to_host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.operator import Operator, Rows, Sparse, columns_of
 from rcgls_backends.interface.space import Space
 

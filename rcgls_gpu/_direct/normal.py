@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, scaled, spans
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Space
 from rcgls_backends.interface.view import view_of
 

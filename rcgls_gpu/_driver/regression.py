@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from rcgls_backends.array_api.embedded import over_identity
 from rcgls_backends.dispatch import store_in
 from rcgls_backends.interface.arrays import Array, Host, scaled
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.operator import Operator, Sparse
 
 from .._answers import Answer, Code, has_converged, moved_bound
@@ -168,20 +169,27 @@ class Regression(Job):
                 norm = (self.design.short.total / self.design.alpha_unit) ** 0.5
                 polish(self.data, answer, norm, self.tol)
 
+    def without_offsets(self) -> tuple[Regression, Host] | None:
+        """Return the same fit on ``A - origin`` and that origin, if A has large offsets."""
+        data = self.data
+        if not data.intercept or self.operand.is_complex:
+            return None
+        found = without_offsets(data.matrix, data.weights)
+        if found is None:
+            return None
+        matrix, origin = found
+        terms = Terms(True, data.weights, data.penalty, self.positive)
+        return Regression(Operand(matrix), self.targets.array, terms, self.options), origin
+
     def _retry_without_offsets(self, answers: list[Answer]) -> None:
         """Solve again the targets that rounding held back, if offsets in A may be the cause."""
-        data = self.data
-        if not data.intercept or self.operand.is_complex or self.options.callback is not None:
-            return
         parts = [answer.whole() for answer in answers]
         short = [part.some(np.flatnonzero(part.status == Code.PRECISION_LIMIT)) for part in parts]
         pairs = [pair for pair in zip(answers, short, strict=True) if len(pair[1].targets)]
-        found = without_offsets(data.matrix, data.weights) if pairs else None
+        found = self.without_offsets() if pairs and self.options.callback is None else None
         if found is None:
             return
-        matrix, origin = found
-        terms = Terms(True, data.weights, data.penalty, self.positive)
-        job = Regression(Operand(matrix), self.targets.array, terms, self.options)
+        job, origin = found
         again = job.answers([(a.alpha, part.targets) for a, part in pairs], None, Progress())
         for (answer, before), retried in zip(pairs, again, strict=True):
             part = retried.whole()
@@ -189,7 +197,7 @@ class Regression(Job):
             part = part._replace(x=x, intercept=part.intercept - origin @ x)
             is_clearly_better = _CLEAR_GAIN * part.bound <= before.bound
             better = np.flatnonzero(has_converged(part.status) | is_clearly_better)
-            if not data.matrix.is_stored:
+            if not self.data.matrix.is_stored:
                 # The copy holds the rounding errors of the operator's products, so its own bounds
                 # do not apply. The first answer's hold, once the distance from it is added.
                 first = np.asarray(before.x, np.float64)

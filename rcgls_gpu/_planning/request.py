@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from rcgls_backends.interface.arrays import Array
+from rcgls_backends.interface.caching import cached_property
 
 from .._problems.model import Model
 from .._problems.options import Options, SideName

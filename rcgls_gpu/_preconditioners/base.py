@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Pair
 
 from .._problems.side import Side

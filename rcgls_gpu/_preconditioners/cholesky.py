@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Inverse, Pair, Space
 
 from .._problems.side import Side

@@ -10,13 +10,13 @@ dense *border* instead, which is eliminated last. With ``G = S + L diag(signs) L
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcgls_backends.cpu.space import CpuSpace
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.memory import host_memory
 from rcgls_backends.interface.operator import Sparse
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import ROUNDOFF, Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.space import Space
 
 from .._problems.side import Side

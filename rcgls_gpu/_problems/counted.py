@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.operator import Substitution, columns_of
 from rcgls_backends.interface.steps import Move, Stepper
 from rcgls_backends.interface.view import View

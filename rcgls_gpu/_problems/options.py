@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, Protocol, get_args, runtime_checkable
 
 import numpy as np
 
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.devices import Device, parse_device
 
 MethodName = Literal[

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host, spans
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.operator import (
     Float32Copy,
     Operator,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar, TypeVarTuple, cast
 
 import numpy as np
 
 from rcgls_backends.interface.arrays import Array, Host
+from rcgls_backends.interface.caching import cached_property
 from rcgls_backends.interface.operator import Columns, Sparse
 
 from .counted import Counted

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rcgls_backends.dispatch import store_in
-from rcgls_backends.interface.arrays import Array, Host, is_sparse
+from rcgls_backends.interface.arrays import Array, Host, is_sparse, to_host
 from rcgls_backends.interface.steps import Blocks
 
 from .._problems.options import COORDINATE_SKETCHES, Sketch
@@ -162,7 +162,7 @@ class Sampler:
             if self._first_draw
             else self.sketch.draw(self.size, self.q, self.rng)
         )
-        draw = draw if is_sparse(draw) else np.asarray(draw)
+        draw = draw if is_sparse(draw) else to_host(draw)
         if self.coordinates:
             valid = draw.ndim == 1 and draw.dtype.kind in "iu" and len(draw) > 0
             valid = valid and draw.min() >= 0 and draw.max() < self.size

@@ -3,6 +3,7 @@
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from benchmarks import memory_map
 from rcgls_backends.cpu.threads import thread_limit
 from rcgls_gpu import ridge
+from rcgls_gpu._direct.normal import NormalEquations
 from rcgls_gpu.datasets import make_text_problem
 
 from ..helpers import assert_solves, lapack, problem, python
@@ -172,3 +174,17 @@ def test_a_file_four_times_the_memory_cap(tmp_path):
     report = memory_map.measure(tmp_path, cap=400 * 2**20)
     assert report["file"] >= 4 * report["cap"] and report["load refused"]
     assert report["converged"] and report["error"] <= 1e-6
+
+
+def test_solves_in_two_threads_form_their_gram_matrices_at_once(monkeypatch):
+    meeting, form = Barrier(2, timeout=60), NormalEquations._form_gram
+
+    def after_meeting(self):
+        meeting.wait()
+        return form(self)
+
+    monkeypatch.setattr(NormalEquations, "_form_gram", after_meeting)
+    A, b = problem(200, 10)
+    with ThreadPoolExecutor(2) as pool:
+        for result in pool.map(ridge, [A, A], [b, b]):
+            assert_solves(result, lapack(A, b, 1.0)[0])

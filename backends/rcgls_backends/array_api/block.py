@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 from ..interface.arrays import Array, Host, scaled
+from ..interface.caching import cached_property
 from ..interface.operator import Operator
 
 Product = Callable[[Array], Array]

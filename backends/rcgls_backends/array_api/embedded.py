@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 from ..interface.arrays import Array, Host
+from ..interface.caching import cached_property
 from ..interface.operator import Columns, Operator, Rows, columns_of
 from ..interface.summation import accurate_matmul
 from .block import masked_columns

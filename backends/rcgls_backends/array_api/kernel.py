@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, cast
 
 import numpy as np
 
 from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
+from ..interface.caching import cached_property
 from ..interface.operator import Operator, Rates
 from ..interface.space import Pair, Space
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ..interface.arrays import Array, Host, scaled, spans
+from ..interface.caching import cached_property
 from ..interface.operator import Operator, Rates
 from ..interface.space import Space
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..interface.arrays import ROUNDOFF, Array, float_type, spans
+from ..interface.caching import cached_property
 from ..interface.operator import Operator, Rates
 from ..interface.space import Space
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import mmap
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from ..array_api.block import ColumnBlock
 from ..array_api.matrix import DenseMatrix, is_run
 from ..interface.arrays import Array, Host
+from ..interface.caching import cached_property
 from ..interface.operator import Operator, Rates
 from ..interface.space import Pair
 from ..interface.steps import Quadratic, Stepper, Sweeper

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ..interface import sparse_checks
 from ..interface.arrays import Array, Host, float_type, spans
+from ..interface.caching import cached_property
 from ..interface.operator import Operator, Rates
 from . import kernels
 from .compressed import as_csr, from_scipy

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..array_api.matrix import is_run
 from ..interface.arrays import Array, Host, spans
+from ..interface.caching import cached_property
 from ..interface.space import Pair, RowProducts
 from . import kernels, threads
 from .kernels import NOTHING, or_nothing

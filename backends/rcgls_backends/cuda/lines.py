@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..interface.arrays import Array, Host
+from ..interface.caching import cached_property
 from .runtime import WARP, Kernel
 from .space import CudaSpace
 

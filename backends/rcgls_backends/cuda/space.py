@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache
 from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ..interface.arrays import Array, spans
+from ..interface.caching import cached_property
 from ..interface.space import Inverse, Pair, Space
 from . import blas, elementwise, tensor_cores
 from .namespace import namespace

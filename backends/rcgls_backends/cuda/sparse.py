@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..interface import sparse_checks
 from ..interface.arrays import FLOAT32_ROUNDOFF, Array, Host, spans
+from ..interface.caching import cached_property
 from ..interface.operator import Operator
 from ..interface.steps import Quadratic, Stepper, Sweeper, SweepSearch, sweep_of_steps
 from .lines import DeviceLines

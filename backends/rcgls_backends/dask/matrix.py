@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ..array_api.block import masked_columns
 from ..cpu.space import CpuSpace
 from ..interface.arrays import Array, Host, float_type
+from ..interface.caching import cached_property
 from ..interface.operator import Operator, Rates
 from ..interface.steps import Move, Quadratic, Sweeper
 from ..interface.view import View

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
 from .arrays import Array, Host, scaled, spans
+from .caching import cached_property
 from .operator import CountSketch, FusedNormal, FusedRows, Operator, Rows, SparseGram, columns_of
 from .space import Pair, Space
 from .summation import accurate_matmul, accurate_product
