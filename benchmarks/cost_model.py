@@ -8,23 +8,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
+from sklearn.metrics import r2_score
 
 from rcgls_backends.cuda import space
 from rcgls_backends.cuda.rates import device_rates
 from rcgls_backends.dispatch import as_matrix
+from rcgls_backends.interface.caching import cached_property
 from rcgls_gpu import ridge
 from tests.hostcupy import measure
 from tests.hostcupy.memory import memory
 from tests.hostcupy.meter import Measurement
 
-from . import gpu, peers, problems
+from . import encoding, gpu, peers, problems
 from .cards import CARDS, Card
 from .report import chosen, command_line, print_table, relative_error
 
@@ -32,6 +34,8 @@ from .report import chosen, command_line, print_table, relative_error
 _MISS = 1.5
 #: The most seconds for one of the runs that count `lsmr`'s iterations on the CPU.
 _PATIENCE = 10
+#: How often a run of many thousands of calls is repeated, to find its Python time.
+_LONG_REPEATS = 2
 
 
 class Problem:
@@ -88,6 +92,35 @@ class Problem:
     def error(self, x: Any) -> float:
         return relative_error(x, self.truth)
 
+    def remark(self, x: Any) -> str:
+        """Return what to add to a rival's name, if its answer misses the target."""
+        error = self.error(x)
+        return f", which errs by {error:.0e}" if error > _MISS * gpu.TOL else ""
+
+
+class BandedProblem:
+    """The encoding model of three bands on the device, with its rival's run."""
+
+    def __init__(self, scale: float) -> None:
+        self.on_device = gpu.upload_banded(encoding.encoding_problem(scale))
+
+    @cached_property
+    def himalaya(self) -> Measurement:
+        return measure(lambda: gpu.their_banded(self.on_device).get(), _LONG_REPEATS)
+
+    @cached_property
+    def _ours(self) -> Measurement:
+        return measure(lambda: gpu.our_banded(self.on_device).get(), _LONG_REPEATS)
+
+    def ours(self, card: Card, copies: float, options: dict[str, Any]) -> Measurement:
+        """Return the one run that serves every card: the search plans nothing by their rates."""
+        return self._ours
+
+    def remark(self, predicted: Any) -> str:
+        """Return both held-out scores, to add to the rival's name."""
+        theirs, ours = (r2_score(self.on_device.y_test, y) for y in (predicted, self._ours.value))
+        return f", with R² {theirs:.4f} to our {ours:.4f}"
+
 
 @contextmanager
 def _planned_for(card: Card, copies: float) -> Iterator[None]:
@@ -109,9 +142,9 @@ def _planned_for(card: Card, copies: float) -> Iterator[None]:
 
 
 class Row(NamedTuple):
-    """A problem, a way to solve it, and the name of the rival's run in `Problem`."""
+    """A problem, a way to solve it, and the name of the rival's run in the problem."""
 
-    load: Callable[[], Problem]
+    load: Callable[[], Problem | BandedProblem]
     rival: str
     options: dict[str, Any] = {}
     #: If given, the matrix is repeated along a diagonal until it has this many nonzeros.
@@ -124,9 +157,7 @@ def predict(row: Row, cards: list[Card]) -> list[str]:
     theirs: Measurement = getattr(problem, row.rival)
     copies = 1.0 if row.nonzeros is None else row.nonzeros / problem.A.nnz
     runs = [problem.ours(card, copies, row.options) for card in cards]
-    rival, error = row.rival.replace("_", " "), problem.error(theirs.value)
-    if error > _MISS * gpu.TOL:
-        rival += f", which errs by {error:.0e}"
+    rival = row.rival.replace("_", " ") + problem.remark(theirs.value)
     cells = [rival, f"{runs[0].seconds / theirs.seconds:.2g}"]
     for card, run in zip(cards, runs, strict=True):
         seconds = card.seconds(run, copies)
@@ -150,6 +181,9 @@ def _rows() -> dict[str, Row]:
     rows["dense, the same"] = Row(load, "lsmr")
     load = partial(_problem, partial(problems.many_targets, 8000, 1000, 4000), 1.0)
     rows["dense, 8,000 × 1,000, 4,000 targets"] = Row(load, "normal_equations")
+    rows["banded ridge, 1,200 × 4,500, 1,500 targets"] = Row(
+        partial(BandedProblem, 0.5), "himalaya"
+    )
     return rows
 
 

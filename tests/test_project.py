@@ -95,7 +95,10 @@ def test_the_gpu_benchmark_runs_on_the_host(stats, tmp_path, monkeypatch, capsys
     monkeypatch.setattr("benchmarks.report._REST", 0)
     gpu.main()
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
+    solves, banded = report.split("Banded ridge")
+    scores = re.findall(r"\| (?:rcgls-gpu|himalaya) \| \S+ \| \S+ \| (\S+) \|", banded)
+    assert len(scores) == 2 and float(scores[0]) == pytest.approx(float(scores[1]), abs=0.05)
     for solver in ("rcgls-gpu", "lsmr", "himalaya", "normal equations"):
-        found = re.findall(rf"\| {solver} \| \S+ \| \S+ \| (\S+) \| (\S+) \|", report)
+        found = re.findall(rf"\| {solver} \| \S+ \| \S+ \| (\S+) \| (\S+) \|", solves)
         assert found and all(float(e) < 1e-2 and float(megabytes) > 0 for e, megabytes in found)
     assert "| cuML |" in report and "no GPU" in report and "the doctor's report" in report
