@@ -66,10 +66,7 @@ class Targets(NamedTuple):
 
     def take(self, space: Space, places: Host) -> Targets:
         """Return the targets at those places."""
-        if is_run(places):
-            rotated = self.rotated[:, int(places[0]) : int(places[-1]) + 1]
-        else:
-            rotated = space.take(self.rotated.T, places).T
+        rotated = _rows_of(space, self.rotated.T, places).T
         return Targets(self.columns[places], rotated, self.sizes[places])
 
 
@@ -184,7 +181,7 @@ class HeldOutMap:
         )
         probed = self.duals(factor.forward(space.cast(noise, self.dtype)), is_centred=False)
         for tally in self.complement.tallies:
-            block = space.syrk((space.take(factor.matrix, tally.rows) * roots).T)
+            block = space.syrk((_rows_of(space, factor.matrix, tally.rows) * roots).T)
             whole = space.diagonal(block)
             if images is not None:
                 block = block - space.syrk(space.take(images, tally.rows).T)
@@ -228,7 +225,7 @@ class HeldOutMap:
             if complement.singly:
                 weighted = inverse * z
             else:
-                weighted = space.matmul(inverse, space.take(z, tally.rows))
+                weighted = space.matmul(inverse, _rows_of(space, z, tally.rows))
             errors = weighted
             if tally.weights is not None:
                 unweighting = space.ratio(space.ones(tally.count), space.xp.sqrt(tally.weights))
@@ -249,6 +246,13 @@ class HeldOutMap:
         products = self.space.to_host(self.space.matmul(self.probed[fold].T, errors))
         along = np.sqrt(np.mean((products / norms) ** 2, axis=0))
         return np.asarray(along + _LEAST_ALIGNMENT * self.gains[fold])
+
+
+def _rows_of(space: Space, matrix: Array, rows: Host) -> Array:
+    """Return those rows, with no copy if they are consecutive."""
+    if is_run(rows):
+        return matrix[int(rows[0]) : int(rows[-1]) + 1, :]
+    return space.take(matrix, rows)
 
 
 def extra_flops(equations: RowEquations) -> float:
