@@ -11,6 +11,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import memory_map
+from rcgls_backends.cpu import threads
+from rcgls_backends.cpu.space import CpuSpace
 from rcgls_backends.cpu.threads import thread_limit
 from rcgls_gpu import ridge
 from rcgls_gpu._direct.normal import NormalEquations
@@ -188,3 +190,20 @@ def test_solves_in_two_threads_form_their_gram_matrices_at_once(monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         for result in pool.map(ridge, [A, A], [b, b]):
             assert_solves(result, lapack(A, b, 1.0)[0])
+
+
+@pytest.mark.parametrize(("order", "is_serial"), [(1300, False), (1500, True)])
+def test_orders_that_crash_threaded_openblas_get_one_thread(monkeypatch, order, is_serial):
+    """The real orders take gigabytes, so the limit is lowered to 1,414 for two threads."""
+    space, limits, limit_blas = CpuSpace(), [], threads.limit_blas
+    space.threads = 2
+    monkeypatch.setattr("rcgls_backends.cpu.lapack._SAFE_ORDER", 1000)
+    monkeypatch.setattr(threads, "thread_limit", lambda: 2)
+    monkeypatch.setattr(threads, "limit_blas", lambda n: limits.append(n) or limit_blas(n))
+    X = np.random.default_rng(0).standard_normal((20, order))
+    expected = X.T @ X
+    for spans in ([slice(0, 20)], [slice(0, 10), slice(10, 20)]):
+        assert np.allclose(np.triu(space.gram(X.__getitem__, spans)), np.triu(expected))
+    upper = np.triu(space.cholesky(expected, np.ones(order)))
+    assert np.allclose(upper.T @ upper, expected + np.eye(order))
+    assert limits.count(1) == (3 if is_serial else 0)

@@ -25,6 +25,10 @@ _MANY = 64
 _THREAD_WORK = 2_000_000
 #: Forming a block's row costs about as much as this many multiplications for each entry.
 _COPY_WORK = 50
+#: OpenBLAS's threaded syrk, which its Cholesky factorisation calls, crashes on large matrices: from
+#: an order of about 15,000 on two threads with AVX-512. Threads share the triangle by area, so the
+#: order that is safe is taken to be this, times the root of their number. One thread is safe.
+_SAFE_ORDER = 10_000
 #: The rows of a square tile that stays in the cache while it is transposed.
 _TILE = 128
 
@@ -78,6 +82,15 @@ class LapackSpace(Space):
         import_module("scipy.linalg")
         return threads.limit_blas(limit)
 
+    def _is_unsafe_for_threads(self, order: int) -> bool:
+        return order > _SAFE_ORDER and order > _SAFE_ORDER * self.threads**0.5
+
+    def syrk(self, block: Array) -> Array:
+        if not self._is_unsafe_for_threads(block.shape[1]):
+            return super().syrk(block)
+        with self.serial_blas():
+            return super().syrk(block)
+
     def gram(
         self, block: Callable[[slice], Array], spans: Sequence[slice], *, rough: bool = False
     ) -> Array:
@@ -91,7 +104,7 @@ class LapackSpace(Space):
             return sum(rest, first)
         if size <= _SMALL_ORDER or len(spans) == 1:
             return plain(block, spans)
-        with self._scipy_blas(serial=False):
+        with self._scipy_blas(serial=self._is_unsafe_for_threads(size)):
             from scipy.linalg import get_blas_funcs
 
             syrk = get_blas_funcs("syrk", dtype=dtype)
@@ -111,7 +124,8 @@ class LapackSpace(Space):
             except np.linalg.LinAlgError:
                 return None
             return upper if np.isfinite(upper.trace()) else None
-        with self._scipy_blas(serial=len(stored) <= _NARROW):
+        is_serial = len(stored) <= _NARROW or self._is_unsafe_for_threads(len(stored))
+        with self._scipy_blas(serial=is_serial):
             from scipy.linalg import get_lapack_funcs
 
             potrf = get_lapack_funcs("potrf", dtype=gram.dtype)

@@ -268,9 +268,9 @@ class Space:
         With `rough`, the sum only has to precondition, so a device may round X to 10 bits.
         """
         first = block(spans[0])
-        total = self.matmul(first.T, first)
+        total = self.syrk(first)
         for rows in map(block, spans[1:]):
-            total += self.matmul(rows.T, rows)
+            total += self.syrk(rows)
         return total
 
     def symmetric(self, gram: Array, shift: Array | float = 0.0) -> Array:
