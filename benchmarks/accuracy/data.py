@@ -25,7 +25,10 @@ AS_LARGE = {
     "rcgls_gpu._planning.factors.MOST_PRODUCTS": -1,
 }
 #: With this, even a small matrix is taken in several blocks.
-_SMALL_BLOCKS = {"rcgls_backends.cpu.space.CpuSpace.block_entries": 256}
+_SMALL_BLOCKS = {
+    "rcgls_backends.cpu.space.CpuSpace.block_entries": 256,
+    "rcgls_gpu._direct.moments.TARGET_BATCH": 2,
+}
 #: With these, the direct solver tries float32, which pays only with hundreds of columns.
 _FLOAT32_FIRST = {
     "rcgls_gpu._driver.choice._FLOAT32_STEPS": 0,

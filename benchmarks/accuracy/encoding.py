@@ -11,7 +11,7 @@ from sklearn.model_selection import KFold
 from rcgls_gpu import estimators
 
 from . import reference
-from .data import Data, draw_alpha, draw_data, draw_shape
+from .data import MANY, Data, draw_alpha, draw_data, draw_shape
 from .judge import ACCURACY, columns_of, judge_coefficients, judge_intercepts, prediction_errors
 from .kernels import KernelProblem, draw_kernel_data
 from .reference import LinearModel, rounded
@@ -63,6 +63,16 @@ def banded(trial: Trial) -> None:
     fit_and_judge_banded(trial, data, options, splits)
 
 
+def banded_many_targets(trial: Trial) -> None:
+    """Enough rows, columns and targets for a wide search in float32."""
+    trial.outcome.has_defaults = False
+    data = draw_data(trial, (MANY, MANY + 6), targets=MANY)
+    options: dict[str, Any] = {"cv": 2, "n_iter": 2, "fit_intercept": trial.chance(0.5)}
+    options["bands"] = trial.rng.permutation(data.X.shape[1]) % 2
+    options["alphas"] = sorted({draw_alpha(trial, data) for _ in range(2)})
+    fit_and_judge_banded(trial, data, options, list(KFold(2).split(data.X)))
+
+
 def fit_and_judge_banded(
     trial: Trial, data: Data, options: dict[str, Any], splits: list[Split] | None
 ) -> None:
@@ -82,7 +92,8 @@ def fit_and_judge_banded(
     penalties = [own[bands] for own in by_band]
 
     model = LinearModel(data.X, data.Y, data.weights, intercept)
-    x = np.column_stack([model.coefficients(penalties[places[t]])[:, t] for t in range(count)])
+    fits = {place: model.coefficients(penalties[place]) for place in set(places)}
+    x = np.column_stack([fits[place][:, t] for t, place in enumerate(places)])
     coef, result = (
         to_numpy(estimator.coef_).reshape(count, -1).T,
         _least_certain(estimator.results_),

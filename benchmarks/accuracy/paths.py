@@ -9,7 +9,7 @@ import pkgutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, Protocol
 from unittest import mock
 
 #: The values that a result or an estimator can report.
@@ -47,7 +47,8 @@ def _functions() -> Iterator[tuple[Any, str, Any]]:
                 is_written_here = (
                     inspect.isfunction(value) and value.__code__.co_filename == module.__file__
                 )
-                if is_written_here and not _is_abstract(value):
+                is_protocol = Protocol in getattr(owner, "__bases__", ())
+                if is_written_here and not (is_protocol or _is_abstract(value)):
                     yield owner, name, value
 
 

@@ -48,7 +48,9 @@ class PseudoInverse(Factor):
         self.is_trusted = False
         self._scale, self._null_size = scale if gram.live is None else scale * gram.live, 0.0
         if nullity:
-            basis = xp.linalg.qr(self.null)[0]
+            # Householder QR is accurate row by row only when the larger rows come first.
+            order = np.argsort(-space.to_host(xp.max(xp.abs(self.null), axis=1)))
+            basis = space.take(xp.linalg.qr(space.take(self.null, order))[0], np.argsort(order))
             self.matrix = self.matrix - space.matmul(basis, space.matmul(basis.T, self.matrix))
             self._null_size = float(xp.sum(self.magnitudes[:, None] * basis**2)) ** 0.5
 

@@ -151,8 +151,10 @@ class Batches:
         space, xp, dtype = self.space, self.space.xp, self.model.matrix.dtype
         columns, x, residual_norm, bound, status = finished
         if self.tol > 0 and not has_converged(status).all():
-            is_zero = self.model.has_zero_answer(space.take(batch.b, columns, axis=1))
+            b = space.take(batch.b, columns, axis=1)
+            is_zero = self.model.has_zero_answer(b)
             x = xp.where(space.asarray(is_zero) > 0, 0.0, x)
+            residual_norm = np.where(is_zero, space.to_host(space.dot(b, b)) ** 0.5, residual_norm)
             bound, status = np.where(is_zero, 0.0, bound), np.where(is_zero, Code.PROVEN, status)
 
         # In the caller's units and float type, x may overflow or lose digits to underflow.

@@ -91,7 +91,7 @@ class Complement:
         if not singly:
             del self.squares
         columns = [space.to_host(self.data.constant)] if self.data.intercept else []
-        if border is not None:
+        if border is not None and border.columns.size:
             columns.append(border.columns)
         #: The intercept's column and the border, in the factor's basis.
         self.rotated_border = None

@@ -130,6 +130,8 @@ class Criterion:
             # Along a vector that is only nearly null, the answer is the descent over alpha.
             along = space.to_host(space.transposed_product(self.null_sample, point.descent))[0]
             hidden = np.abs(along) / problem.alphas
+            if not point.accurate:  # Plain sums can round that part of the descent to zero.
+                floor = floor + problem.side.total**0.5 * relative / problem.alphas
             # No step removes what is left of it once the descent is mere rounding.
             stays = error < _MERE_ROUNDING * floor
             error, floor = error + np.where(stays, 0, hidden), floor + np.where(stays, hidden, 0)

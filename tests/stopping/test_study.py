@@ -42,6 +42,10 @@ def test_a_slice_of_the_study():
         pytest.param(16915, id="predictions from wide decay curves"),
         pytest.param(18150, id="a kernel with a zero diagonal"),
         pytest.param(25420, id="a huge band of no weight"),
+        pytest.param(47167, id="a nearly null vector whose descent rounds to zero"),
+        pytest.param(36359, id="the residual of a non-negative answer of zero"),
+        pytest.param(58640, id="a null vector beside a timestamp"),
+        pytest.param(55897, id="free columns that are all zero"),
     ],
 )
 def test_rare_draws_from_beyond_the_slice(seed):
