@@ -14,7 +14,9 @@ from rcgls_backends.interface.arrays import FLOAT32_ROUNDOFF, Array, Host
 from rcgls_backends.interface.space import Space
 
 from .._answers import Answer, Code, Part
+from .._direct.bound import PROBES, probes
 from .._direct.data import Data
+from .._direct.factor import Gram
 from .._driver.regression import Regression
 from .._kernels.kernel import Kernel
 from .._kernels.points import Points
@@ -25,6 +27,7 @@ from .._problems.inputs import numeric_array
 from .._problems.operand import Operand
 from .._problems.options import Options
 from .._progress import Progress
+from .._result import Result
 from .row_fit import RowFit, answers_by_alpha
 from .row_products import SEARCH_COPIES, GivenEquations, fits_in_memory
 from .row_search import RowSearch, shared_tallies
@@ -35,6 +38,8 @@ from .validation import Validation, best_of
 _SEARCH_SHARE = 0.9
 #: The `tol` of a fold that has to be refitted.
 _FOLD_TOL = 1e-6
+#: The rounding errors of G's entries are taken to be this many times their usual size.
+_ENTRY_MARGIN = 2
 
 
 class KernelSearch:
@@ -174,25 +179,47 @@ def _solve_generally(
 
     `rounding` is the relative error that the answers will suffer when they are returned.
     """
-    data, space, G, tol = equations.data, equations.space, equations.gram.matrix, options.tol
+    data, space, tol = equations.data, equations.space, options.tol
     assert tol is not None
     stretch = 1.0 if data.roots is None else float(space.xp.max(data.roots))
     if data.roots is not None:
         options = replace(options, tol=tol / WEIGHT_MARGIN)
     for answer in answers:
         b, means = data.centred_targets(answer.targets)
-        solver = KernelRegression(Operand(as_matrix(G)), b, None, options, Progress())
-        request = answer.alpha, np.arange(len(answer.targets))
-        ((result, z),) = solver.solve(Kernel("precomputed"), G, [request], None)
+        result, z = _solved(equations.gram, b, answer.alpha, options)
         dual = equations.dual_coefficients(z)
         z_norms, norms = np.sqrt(space.to_host(space.dots([(z, z), (dual, dual)])))
-        bound = np.where(
-            z_norms == 0, 0.0, result.error_bound * stretch * z_norms / norms + rounding
-        )
+        errors = result.error_bound * z_norms
+        errors += _errors_from_entries(equations.gram, z, answer.alpha, options)
+        bound = np.where(z_norms == 0, 0.0, stretch * errors / norms + rounding)
         status = np.where(bound <= tol, Code.ESTIMATED, Code.PRECISION_LIMIT)
         intercepts = means - equations.mean_predictions(z)
         answer.add(Part(answer.targets, dual, intercepts, answer.alpha * z_norms, bound, status))
         answer.log(max(1, result.iterations), result.epochs, list(result.history), result.plan)
+
+
+def _solved(gram: Gram, b: Array, alpha: float, options: Options) -> tuple[Result, Array]:
+    solver = KernelRegression(Operand(as_matrix(gram.matrix)), b, None, options, Progress())
+    request = alpha, np.arange(b.shape[1])
+    (found,) = solver.solve(Kernel("precomputed"), gram.matrix, [request], None)
+    return found
+
+
+def _errors_from_entries(gram: Gram, z: Array, alpha: float, options: Options) -> Host:
+    """Estimate z's error from the rounding of G, which the solver takes to be exact.
+
+    G was centred, so its errors can be far larger than its entries suggest.
+    """
+    space, sizes = gram.space, gram.magnitudes[:, None] ** 0.5
+    z_norms, noise = np.sqrt(space.to_host(space.dots([(z, z), (sizes * z, sizes * z)])))
+    noise = _ENTRY_MARGIN * gram.typical_roundoff * noise
+    by_alpha = noise * float(space.xp.sum(gram.magnitudes)) ** 0.5 / alpha
+    assert options.tol is not None
+    if np.all(by_alpha <= options.tol / 10 * z_norms):
+        return np.asarray(by_alpha)
+    noisy = sizes * space.asarray(probes(gram.size)[:, :PROBES])
+    _, solved = _solved(gram, noisy, alpha, replace(options, tol=0.1))
+    return np.asarray(noise * float(space.xp.mean(space.dot(solved, solved))) ** 0.5)
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ def test_a_slice_of_the_study():
         pytest.param(36359, id="the residual of a non-negative answer of zero"),
         pytest.param(58640, id="a null vector beside a timestamp"),
         pytest.param(55897, id="free columns that are all zero"),
+        pytest.param(45350, id="a kernel whose centring cancels"),
     ],
 )
 def test_rare_draws_from_beyond_the_slice(seed):
