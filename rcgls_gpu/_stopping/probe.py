@@ -47,6 +47,8 @@ _GRID, _HUGE = np.geomspace(1e-32, 1.0, 400), 1e100
 _LOW_ENOUGH = 1e-6
 #: A column counts as annulled by centring if less than this share of its squares is left.
 _ANNULLED = 1e-9
+#: Rounding errors below this share of a factor's shift cannot swamp it.
+_SMALL_SHARE = 0.1
 
 
 class Spectrum(NamedTuple):
@@ -224,9 +226,8 @@ def probe_columns(
     if not criterion.needs_row_space or found.full_rank or not problem.alphas.any():
         return criterion, probe
     if side is not problem.side:
-        # Rows that are nearly dependent leave a nearly null vector, which only x's side can sample.
-        sampled, probe = probe_columns(problem, problem.side, shift, epochs, rng)
-        return sampled and replace(criterion, null_sample=sampled.null_sample), probe
+        # A huge column makes the rows look dependent. Only x's side can tell whether they are.
+        return probe_columns(problem, problem.side, shift, epochs, rng)
     return replace(criterion, null_sample=probe.null_sample(side)), probe
 
 
@@ -243,4 +244,23 @@ def probe_factor(problem: Problem, M: Preconditioner, rng: np.random.Generator) 
         return None
     if found.full_rank:
         return from_preconditioner(problem, probed, found.lowest)
+    if _is_shift_swamped(side, probed, least * side.typical, rng):
+        return None
     return from_preconditioner(problem, PseudoInverse(M), found.lowest**2)
+
+
+def _is_shift_swamped(
+    side: Side, M: Preconditioner, shift: float, rng: np.random.Generator
+) -> bool:
+    """Tell whether rounding errors in huge columns outweigh a factor's shift in the null space.
+
+    The factor would then favour another x than the shortest. A null vector is drawn in the columns'
+    own units, to see whether those columns have a part in it.
+    """
+    xp, errors = side.space.xp, side.matrix.roundoff * side.magnitudes / (_SMALL_SHARE * shift)
+    if float(xp.max(errors)) < 1:
+        return False
+    diagonal = _scaling(side, 0.0)
+    probe = Probe(side, 0.0, diagonal, rng, lambda e: M.project(diagonal[:, None] ** 0.5 * e))
+    probe.run(side, M.apply, 0.0, _FOR_FACTORS)
+    return not float(xp.sum(xp.where(errors < 1, 0.0, errors) * probe.e[:, 0] ** 2)) < 1

@@ -47,6 +47,8 @@ def test_a_slice_of_the_study():
         pytest.param(58640, id="a null vector beside a timestamp"),
         pytest.param(55897, id="free columns that are all zero"),
         pytest.param(45350, id="a kernel whose centring cancels"),
+        pytest.param(61288, id="wide timestamps that swamp a factor's shift"),
+        pytest.param(67289, id="a nearly null vector that the residual's rounding hides"),
     ],
 )
 def test_rare_draws_from_beyond_the_slice(seed):
