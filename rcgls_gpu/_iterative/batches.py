@@ -14,6 +14,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import Array, Host, spans
 
 from .._answers import Answer, Code, Part, has_converged
+from .._problems.design import Design
 from .._problems.model import Batch, Model
 from .._problems.options import Options
 from .._problems.targets import Targets
@@ -29,6 +30,8 @@ _LEAST_BYTES, _MOST_BYTES = 1 << 22, 1 << 30
 _SPARSE_ALLOWANCE = 3
 #: Within this factor of the least normal number, some entries of x are likely to be subnormal.
 _NEAR_UNDERFLOW = 1e3
+#: A residual this many times the targets' norm shows that an iteration has diverged.
+_DIVERGED = 10
 
 
 class Batches:
@@ -143,6 +146,12 @@ class Batches:
             answer.log(monitor.iterations, monitor.epochs / len(answers), monitor.history, plan)
         self._since, self._first_epoch = time.perf_counter(), self.model.work.epochs
 
+    def _has_diverged(self, finished: Finished, b_norms: Host) -> Host:
+        """Tell where rounding has left a least-squares fit far worse than x = 0."""
+        is_stuck = (finished.status == Code.PRECISION_LIMIT) & np.isinf(finished.bound)
+        is_worse = finished.residual_norm > _DIVERGED * b_norms
+        return np.asarray(is_stuck & is_worse & isinstance(self.model, Design))
+
     def _in_callers_units(self, finished: Finished, batch: Batch) -> Part:
         """Scale back, amending the statuses that a relative error cannot express.
 
@@ -152,9 +161,10 @@ class Batches:
         columns, x, residual_norm, bound, status = finished
         if self.tol > 0 and not has_converged(status).all():
             b = space.take(batch.b, columns, axis=1)
-            is_zero = self.model.has_zero_answer(b)
-            x = xp.where(space.asarray(is_zero) > 0, 0.0, x)
-            residual_norm = np.where(is_zero, space.to_host(space.dot(b, b)) ** 0.5, residual_norm)
+            is_zero, b_norms = self.model.has_zero_answer(b), space.to_host(space.dot(b, b)) ** 0.5
+            is_reset = is_zero | self._has_diverged(finished, b_norms)
+            x = xp.where(space.asarray(is_reset) > 0, 0.0, x)
+            residual_norm = np.where(is_reset, b_norms, residual_norm)
             bound, status = np.where(is_zero, 0.0, bound), np.where(is_zero, Code.PROVEN, status)
 
         # In the caller's units and float type, x may overflow or lose digits to underflow.

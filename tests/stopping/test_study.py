@@ -48,7 +48,8 @@ def test_a_slice_of_the_study():
         pytest.param(55897, id="free columns that are all zero"),
         pytest.param(45350, id="a kernel whose centring cancels"),
         pytest.param(61288, id="wide timestamps that swamp a factor's shift"),
-        pytest.param(67289, id="a nearly null vector that the residual's rounding hides"),
+        pytest.param(67289, id="rows that a timestamp makes look dependent"),
+        pytest.param(31302, id="a refinement that diverges"),
     ],
 )
 def test_rare_draws_from_beyond_the_slice(seed):
