@@ -10,6 +10,7 @@ import numpy as np
 from rcgls_backends.interface.arrays import Array, Host, spans
 
 from .._answers import Answer
+from .._direct.bound import PROBES, probes
 from .._direct.moments import Moments, moments_of
 from .._driver.regression import Regression, Terms
 from .._driver.shortfall import shortfall
@@ -25,6 +26,8 @@ _ROUGH_TOL = 1e-3
 _SHARE_OF_ERRORS = 0.02
 #: The `tol` that is tried where a factor was not accurate enough, and the least for a close fit.
 _FINE_TOL = 1e-10
+#: An error seldom lies along the largest columns, so predictions may be bounded this much too high.
+_TYPICAL_SLACK = 1e3
 #: The entries of the coefficients that may be held at once, however small the data is.
 _LEAST_ROOM = 1 << 20
 
@@ -41,7 +44,7 @@ class Refit:
     ) -> Iterator[tuple[int, Answer]]:
         """Yield each alpha's place and answer, solving as many at a time as memory allows.
 
-        `tol` is aimed at unless the caller has set one, and then it is enough to reach `ACCURACY`.
+        `tol` is aimed at unless the caller has set one, and then it is enough to predict well.
         """
         job, data = self.job, self.data
         is_own = tol is not None and job.options.tol is None
@@ -54,9 +57,22 @@ class Refit:
             found = fold.answers([(float(alpha), None) for alpha in alphas[span]], None, part)
             for place, answer in enumerate(found, span.start):
                 result = fold.result(answer)
-                if not (result.converged or (is_own and result.error_bound <= ACCURACY)):
+                if not (result.converged or (is_own and self._predicts_well(answer))):
                     self.shortfalls.append(shortfall(result, options))
                 yield place, answer
+
+    def _predicts_well(self, answer: Answer) -> bool:
+        """Tell whether an answer's error, which huge columns magnify, is within `ACCURACY`."""
+        space, part = self.data.space, answer.whole()
+        if not part.bound.max() <= ACCURACY:
+            return False
+        x = space.cast(part.x, space.dtype) if space.holds(part.x) else space.asarray(part.x)
+        b, _ = self.data.centred_targets(part.targets)
+        # On average, a random vector is stretched by the matrix's Frobenius norm.
+        stretched = self.data.matmul(space.asarray(probes(x.shape[0])[:, :PROBES]))
+        norm = float(space.xp.mean(space.dot(stretched, stretched))) ** 0.5
+        x_norms, b_norms = np.sqrt(space.to_host(space.dots([(x, x), (b, b)])))
+        return bool(np.all(part.bound * x_norms * norm <= _TYPICAL_SLACK * ACCURACY * b_norms))
 
     def fill(
         self, tally: Tally, alphas: Host, which: Host, progress: Progress, roughly: bool

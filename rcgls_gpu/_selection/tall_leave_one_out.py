@@ -198,10 +198,14 @@ class _Pass:
         if roots is not None and not only_squares:  # A row of no weight gets an error of 0.
             inverse = scaled(space.ratio(space.ones(roots.shape[0]), roots), inverse)
         R, inverse = space.cast(R, dtype), space.cast(inverse, dtype)
-        filters, means = space.cast(self.filters, dtype), self.moments.target_mean.value
+        filters, mean = space.cast(self.filters, dtype), self.moments.target_mean
+        means, ones = mean.value, space.ones(R.shape[0]) if roots is None else roots
         for batch, c in zip(tally.batches(), rotated, strict=True):
             b = space.cast(data.of_targets(batch).targets.stored_rows(span), space.dtype)
             b = space.shifted(b, means[batch] if data.intercept else None, roots, dtype)
+            if data.intercept and dtype == space.dtype:
+                # A leverage near 1 would magnify what the mean lost in being rounded.
+                b = space.add_outer(b, ones, ((means - mean.origin) - mean.offset)[batch])
             for own, fitted in _filtered_products(space, R, filters, c, self.interpolation):
                 if only_squares:
                     squares = space.error_squares(fitted, b[own, :], inverse[own, :])

@@ -50,6 +50,8 @@ def test_a_slice_of_the_study():
         pytest.param(61288, id="wide timestamps that swamp a factor's shift"),
         pytest.param(67289, id="rows that a timestamp makes look dependent"),
         pytest.param(31302, id="a refinement that diverges"),
+        pytest.param(123059, id="leverages near 1 beside a target's offset"),
+        pytest.param(149371, id="a refit that predicts badly from timestamps"),
     ],
 )
 def test_rare_draws_from_beyond_the_slice(seed):
