@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +10,6 @@ import pyarrow as pa
 from rcgls_backends.interface.arrays import Host
 
 from . import _limits
-
-_Value = TypeVar("_Value")
-#: Converting this many cells repays handing them to a thread.
-_THREAD_CELLS = 10_000
 
 
 def configure_arrow() -> bool:
@@ -29,18 +23,6 @@ def configure_arrow() -> bool:
     pa.set_memory_pool(pa.system_memory_pool())
     pa.set_io_thread_count(1)
     return True
-
-
-def map_columns(
-    task: Callable[[Any], _Value], columns: Mapping[str, Any], names: Collection[str]
-) -> Iterator[_Value]:
-    """Yield the task's value for each named column. Long columns get a thread each."""
-    chosen = [columns[name] for name in names]
-    if _limits.address_space_left() or all(len(column) < _THREAD_CELLS for column in chosen):
-        yield from map(task, chosen)
-        return
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        yield from pool.map(task, chosen)
 
 
 def compact(table: Any) -> Any:

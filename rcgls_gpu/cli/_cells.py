@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Collection, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from pyarrow import compute
 
 from rcgls_backends.interface.arrays import Host
 
-from ._arrow import map_columns, to_numpy
+from ._arrow import to_numpy
 from ._progress import progress
 from ._spelling import (
     CURRENCY_SIGNS,
@@ -84,8 +83,8 @@ class Cells:
         columns = self.table.columns
         shown: set[str] = set()
         with progress("converting", len(names), unit="column") as advance:
-            casts = map_columns(partial(_cast_column, decimal=self.decimal), columns, names)
-            for name, values in zip(names, casts, strict=True):
+            for name in names:
+                values = _cast_column(columns[name], self.decimal)
                 if values is not None:
                     self._readings[name] = {".": _Reading(values, 0)}
                     self._plain.append(name)
