@@ -41,6 +41,11 @@ class Mean(NamedTuple):
     def value(self) -> Array:
         return self.origin + self.offset
 
+    @property
+    def remainder(self) -> Array:
+        """What `value` loses in being rounded."""
+        return (self.origin - self.value) + self.offset
+
     def minus(self, other: Mean) -> Array:
         space = space_of(self.origin)
         return space.fuse(_difference)(space.xp, *self, *other)

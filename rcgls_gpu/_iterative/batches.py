@@ -148,9 +148,11 @@ class Batches:
 
     def _has_diverged(self, finished: Finished, b_norms: Host) -> Host:
         """Tell where rounding has left a least-squares fit far worse than x = 0."""
+        if not isinstance(self.model, Design):  # `solve_spd` does not minimise its residual.
+            return np.zeros(len(b_norms), bool)
         is_stuck = (finished.status == Code.PRECISION_LIMIT) & np.isinf(finished.bound)
         is_worse = finished.residual_norm > _DIVERGED * b_norms
-        return np.asarray(is_stuck & is_worse & isinstance(self.model, Design))
+        return np.asarray(is_stuck & is_worse)
 
     def _in_callers_units(self, finished: Finished, batch: Batch) -> Part:
         """Scale back, amending the statuses that a relative error cannot express.

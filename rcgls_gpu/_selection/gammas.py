@@ -211,10 +211,11 @@ def _errors_from_entries(gram: Gram, z: Array, alpha: float, options: Options) -
     G was centred, so its errors can be far larger than its entries suggest.
     """
     space, sizes = gram.space, gram.magnitudes[:, None] ** 0.5
-    z_norms, noise = np.sqrt(space.to_host(space.dots([(z, z), (sizes * z, sizes * z)])))
-    noise = _ENTRY_MARGIN * gram.typical_roundoff * noise
+    z_norms, scaled_norms = np.sqrt(space.to_host(space.dots([(z, z), (sizes * z, sizes * z)])))
+    noise = _ENTRY_MARGIN * gram.typical_roundoff * scaled_norms
     by_alpha = noise * float(space.xp.sum(gram.magnitudes)) ** 0.5 / alpha
     assert options.tol is not None
+    # Taking alpha for the least eigenvalue overstates the error. Measure it only if that matters.
     if np.all(by_alpha <= options.tol / 10 * z_norms):
         return np.asarray(by_alpha)
     noisy = sizes * space.asarray(probes(gram.size)[:, :PROBES])

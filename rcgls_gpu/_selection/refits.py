@@ -26,8 +26,6 @@ _ROUGH_TOL = 1e-3
 _SHARE_OF_ERRORS = 0.02
 #: The `tol` that is tried where a factor was not accurate enough, and the least for a close fit.
 _FINE_TOL = 1e-10
-#: An error seldom lies along the largest columns, so predictions may be bounded this much too high.
-_TYPICAL_SLACK = 1e3
 #: The entries of the coefficients that may be held at once, however small the data is.
 _LEAST_ROOM = 1 << 20
 
@@ -44,7 +42,7 @@ class Refit:
     ) -> Iterator[tuple[int, Answer]]:
         """Yield each alpha's place and answer, solving as many at a time as memory allows.
 
-        `tol` is aimed at unless the caller has set one, and then it is enough to predict well.
+        `tol` applies only if the user has set none. Missing it is no shortfall if `_is_usable`.
         """
         job, data = self.job, self.data
         is_own = tol is not None and job.options.tol is None
@@ -57,12 +55,17 @@ class Refit:
             found = fold.answers([(float(alpha), None) for alpha in alphas[span]], None, part)
             for place, answer in enumerate(found, span.start):
                 result = fold.result(answer)
-                if not (result.converged or (is_own and self._predicts_well(answer))):
+                if not (result.converged or (is_own and self._is_usable(answer))):
                     self.shortfalls.append(shortfall(result, options))
                 yield place, answer
 
-    def _predicts_well(self, answer: Answer) -> bool:
-        """Tell whether an answer's error, which huge columns magnify, is within `ACCURACY`."""
+    def _is_usable(self, answer: Answer) -> bool:
+        """Tell whether an answer that missed its `tol` may still be scored with no warning.
+
+        x must be within `ACCURACY`. Huge columns magnify its error, so the worst error of its
+        predictions must also be smaller than the targets. That is a loose test, since the error
+        seldom lies along those columns.
+        """
         space, part = self.data.space, answer.whole()
         if not part.bound.max() <= ACCURACY:
             return False
@@ -72,7 +75,7 @@ class Refit:
         stretched = self.data.matmul(space.asarray(probes(x.shape[0])[:, :PROBES]))
         norm = float(space.xp.mean(space.dot(stretched, stretched))) ** 0.5
         x_norms, b_norms = np.sqrt(space.to_host(space.dots([(x, x), (b, b)])))
-        return bool(np.all(part.bound * x_norms * norm <= _TYPICAL_SLACK * ACCURACY * b_norms))
+        return bool(np.all(part.bound * x_norms * norm <= b_norms))
 
     def fill(
         self, tally: Tally, alphas: Host, which: Host, progress: Progress, roughly: bool

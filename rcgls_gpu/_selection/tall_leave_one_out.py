@@ -155,8 +155,7 @@ class _Pass:
         products = space.matmul(block, self.factor.matrix)
         if origin is None:
             return products
-        # What the mean lost in being rounded.
-        level = self.factor.forward(((mean.origin - origin) + mean.offset)[:, None])[:, 0]
+        level = self.factor.forward(mean.remainder[:, None])[:, 0]
         ones = space.ones(products.shape[0]) if roots is None else roots
         return space.add_outer(products, ones, -level)
 
@@ -205,7 +204,7 @@ class _Pass:
             b = space.shifted(b, means[batch] if data.intercept else None, roots, dtype)
             if data.intercept and dtype == space.dtype:
                 # A leverage near 1 would magnify what the mean lost in being rounded.
-                b = space.add_outer(b, ones, ((means - mean.origin) - mean.offset)[batch])
+                b = space.add_outer(b, ones, -mean.remainder[batch])
             for own, fitted in _filtered_products(space, R, filters, c, self.interpolation):
                 if only_squares:
                     squares = space.error_squares(fitted, b[own, :], inverse[own, :])

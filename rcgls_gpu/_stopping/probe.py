@@ -257,10 +257,12 @@ def _is_shift_swamped(
     The factor would then favour another x than the shortest. A null vector is drawn in the columns'
     own units, to see whether those columns have a part in it.
     """
-    xp, errors = side.space.xp, side.matrix.roundoff * side.magnitudes / (_SMALL_SHARE * shift)
-    if float(xp.max(errors)) < 1:
+    xp, errors, limit = side.space.xp, side.matrix.roundoff * side.magnitudes, _SMALL_SHARE * shift
+    is_huge = errors >= limit
+    if not bool(xp.any(is_huge)):
         return False
     diagonal = _scaling(side, 0.0)
     probe = Probe(side, 0.0, diagonal, rng, lambda e: M.project(diagonal[:, None] ** 0.5 * e))
     probe.run(side, M.apply, 0.0, _FOR_FACTORS)
-    return not float(xp.sum(xp.where(errors < 1, 0.0, errors) * probe.e[:, 0] ** 2)) < 1
+    along_null = float(xp.sum(xp.where(is_huge, errors, 0.0) * probe.e[:, 0] ** 2))
+    return math.isnan(along_null) or along_null >= limit

@@ -118,7 +118,7 @@ def _warn_unless_index(column: Any) -> None:
     """Warn if the unnamed first column, which is left out, looks like a column of categories."""
     values = column[:_SAMPLE_CELLS].to_pylist()
     words = [cell for cell in map(tidy, values) if cell and not is_number(cell)]
-    if 2 * len(set(words)) <= len(words) > 0:
+    if words and len(set(words)) <= len(words) / 2:  # An index would not repeat itself.
         warnings.warn(
             "the first column has no name, so it is left out as an index; name it to use it",
             stacklevel=1,

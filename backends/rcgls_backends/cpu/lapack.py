@@ -83,6 +83,7 @@ class LapackSpace(Space):
         return threads.limit_blas(limit)
 
     def _is_unsafe_for_threads(self, order: int) -> bool:
+        # The first test spares small matrices the cost of counting the threads.
         return order > _SAFE_ORDER and order > _SAFE_ORDER * self.threads**0.5
 
     def syrk(self, block: Array) -> Array:
